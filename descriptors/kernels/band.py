@@ -22,7 +22,7 @@ _RANGE = 2.0**100
 def remove(band: Any, to_hubs: Any, from_hubs: Any, least: float) -> bool:
     """Remove the band's states, and leave each one's shares in place of the rates into it.
 
-    False if a state is left at a rate below `least`.
+    The diagonal takes the rate at which each is left. False if one is below `least`.
     """
     count, width, hubs = len(band), band.shape[1] // 2, to_hubs.shape[1]
     for state in range(count):
@@ -33,6 +33,7 @@ def remove(band: Any, to_hubs: Any, from_hubs: Any, least: float) -> bool:
             leaving += to_hubs[state, hub]
         if not least < leaving < np.inf:
             return False
+        band[state, width] = leaving
         for gap in range(1, later + 1):
             other = band[state + gap, width - gap :]
             if other[0]:
@@ -81,3 +82,27 @@ def restore(band: Any, from_hubs: Any, fraction: Any, exponent: Any) -> None:
         else:
             fraction[state], extra = math.frexp(total)
             exponent[state] = power + extra
+
+
+@kernel
+def hand_on(band: Any, from_hubs: Any, reward: Any) -> None:
+    """Credit each removed state's reward to the later states that lead to it."""
+    count, width = len(band), band.shape[1] // 2
+    for state in range(count):
+        for gap in range(1, min(width, count - 1 - state) + 1):
+            reward[state + gap] += band[state + gap, width - gap] * reward[state]
+        for hub in range(from_hubs.shape[1]):
+            reward[count + hub] += from_hubs[state, hub] * reward[state]
+
+
+@kernel
+def total_up(band: Any, to_hubs: Any, value: Any) -> None:
+    """Turn the rewards that `hand_on` left into totals, last first. The hubs' are totals by now."""
+    count, width = len(band), band.shape[1] // 2
+    for state in range(count - 1, -1, -1):
+        total = value[state]
+        for gap in range(1, min(width, count - 1 - state) + 1):
+            total += band[state, width + gap] * value[state + gap]
+        for hub in range(to_hubs.shape[1]):
+            total += to_hubs[state, hub] * value[count + hub]
+        value[state] = total / band[state, width]

@@ -55,16 +55,22 @@ def _cache_class() -> Any:
     return KernelCache
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **changes: Any) -> Callable[..., Any]:
     """Compile on first use, and keep the code on disk if any cache folder can be written."""
-    compiled: Any = numba.njit(**_OPTIONS)(function)
+    options = _OPTIONS | changes
+    compiled: Any = numba.njit(**options)(function)
     with suppress(RuntimeError):  # no folder can be written
         if _cache_class() and hasattr(compiled, "_cache"):
             with suppress(TypeError, AttributeError):
                 compiled._cache = _cache_class()(function)
                 return compiled
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     return compiled
+
+
+def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose operations are rounded one by one, as they are written."""
+    return kernel(function, fastmath=False)
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:

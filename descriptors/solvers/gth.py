@@ -49,14 +49,23 @@ _CANNOT_LEAVE = (
 )
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
+    """States removed together. The rates `leaving` them are kept only for a chain with a sink."""
+
     kept: Any
     shares: csr_array
+    leaving: csr_array | None
 
 
-class _Panel(NamedTuple):
+class Panel(NamedTuple):
+    """The first `states` of a front, removed together, as a `Round` is.
+
+    The top square of `shares` has each sₖ on its diagonal, and the rates onwards above it.
+    """
+
     states: Indices
     shares: Vector
+    leaving: Vector | None = None
 
 
 def stationary(rates: Any, max_flops: float = math.inf) -> Vector:
@@ -75,18 +84,25 @@ def stationary(rates: Any, max_flops: float = math.inf) -> Vector:
     if matrix.shape[0] <= _PANEL:
         return _small(matrix.toarray())
     matrix = matrix / matrix.data.max(initial=np.finfo(float).tiny)
-    if matrix.shape[0] > _COMPILED_ABOVE:
-        band = Band(matrix)
-        if band.width <= _PANEL and band.flops <= max_flops:
-            return band.stationary(matrix.data)
-        del band
-    matrix, rounds = _remove_sparse(matrix)
-    law = _remove_banded(matrix, max_flops)
-    for kept, shares in reversed(rounds):
+    if band := narrow_band(matrix, max_flops):
+        return band.stationary(matrix.data)
+    matrix, rounds = remove_sparse(matrix)
+    order, panels = remove_banded(matrix, max_flops)
+    law = np.empty(len(order))
+    law[order] = _normalised(*_substitute(panels, len(order)))
+    for kept, shares, _ in reversed(rounds):
         full = np.empty(len(kept))
         full[kept], full[~kept] = law, law @ shares
         law = full / full.max()
     return law / law.sum()
+
+
+def narrow_band(matrix: csr_array, max_flops: float, sink: bool = False) -> Band | None:
+    """The band of a long chain, if compiled code should remove it. A `sink` is the last state."""
+    if matrix.shape[0] <= _COMPILED_ABOVE:
+        return None
+    band = Band(matrix, sink)
+    return band if band.width <= _PANEL and band.flops <= max_flops else None
 
 
 class Band:
@@ -98,8 +114,8 @@ class Band:
         The most states that one leads to while it is removed.
     """
 
-    def __init__(self, pattern: csr_array | csc_array) -> None:
-        self.order, banded = _band_order(pattern)
+    def __init__(self, pattern: csr_array | csc_array, sink: bool = False) -> None:
+        self.order, banded = _band_order(pattern, sink)
         count = len(self.order)
         # Some state must stay to the last.
         self.banded = banded = min(banded, count - 1)
@@ -118,18 +134,24 @@ class Band:
         cells[to_hub] = self._starts[1] + rows[to_hub] * hubs + columns[to_hub] - banded
         self._cells = cells
 
-    def stationary(self, rates: Vector) -> Vector:
-        """The law for these rates, which are listed as the pattern lists its entries."""
+    def removed(self, rates: Vector) -> tuple[Vector, Vector, Vector]:
+        """The kernels' three arrays, once the band is removed. `rates` follow the pattern."""
         from descriptors.kernels import band as kernels
 
-        count = len(self.order)
-        require_memory(8 * self._starts[-1] + 40 * count, "state reduction")
+        require_memory(8 * self._starts[-1] + 40 * len(self.order), "state reduction")
         room = np.zeros(self._starts[-1])
         room[self._cells] = rates
         parts = zip(np.split(room, self._starts[1:-1]), self._shapes, strict=True)
         band, to_hubs, from_hubs = (part.reshape(shape) for part, shape in parts)
         if not kernels.remove(band, to_hubs, from_hubs, _LEAST_EXIT * rates.max()):
             raise NotConverged(_CANNOT_LEAVE)
+        return band, to_hubs, from_hubs
+
+    def stationary(self, rates: Vector) -> Vector:
+        """The law for these rates, which are listed as the pattern lists its entries."""
+        from descriptors.kernels import band as kernels
+
+        (band, to_hubs, from_hubs), count = self.removed(rates), len(self.order)
         fraction, exponent = np.zeros(count), np.zeros(count, dtype=np.int64)
         hubs = _scaled_law(to_hubs[self.banded :].copy())
         fraction[self.banded :], exponent[self.banded :] = hubs
@@ -155,14 +177,16 @@ def _small(front: Vector) -> Vector:
 def _scaled_law(front: Vector) -> tuple[Vector, Indices]:
     count = len(front)
     _eliminate(front, count - 1)
-    return _substitute([_Panel(np.arange(count), front[:, : count - 1])], count)
+    return _substitute([Panel(np.arange(count), front[:, : count - 1])], count)
 
 
-def _remove_sparse(matrix: csr_array) -> tuple[csr_array, list[_Round]]:
-    rounds: list[_Round] = []
+def remove_sparse(matrix: csr_array, sink: bool = False) -> tuple[csr_array, list[Round]]:
+    """Remove states while that is cheap. If the last state is a `sink`, it stays."""
+    rounds: list[Round] = []
     random = np.random.default_rng(0)
     while matrix.shape[0] > _SPARSE_ABOVE and matrix.nnz < 60 * matrix.shape[0]:
         removed = _independent_states(matrix, random)
+        removed[-1] &= not sink
         if removed.mean() < _WORTHWHILE_SHARE:
             break
         require_memory(120 * matrix.nnz, "state reduction")
@@ -174,7 +198,7 @@ def _remove_sparse(matrix: csr_array) -> tuple[csr_array, list[_Round]]:
         shares.data /= exits[shares.indices]
         if shares.data.min(initial=1) * leaving.data.min() < _SMALLEST_RATE:
             break
-        rounds.append(_Round(~removed, shares))
+        rounds.append(Round(~removed, shares, leaving if sink else None))
         matrix = off_diagonal(staying[:, ~removed] + shares @ leaving)
     return matrix, rounds
 
@@ -196,9 +220,12 @@ def _independent_states(matrix: csr_array, random: np.random.Generator) -> Any:
 
 
 @single_threaded_blas()
-def _remove_banded(matrix: csr_array, max_flops: float) -> Vector:
+def remove_banded(
+    matrix: csr_array, max_flops: float, sink: bool = False
+) -> tuple[Indices, list[Panel]]:
+    """Remove all the states but the last of the order that it gives, which is the `sink` if any."""
     count = matrix.shape[0]
-    order, banded = _band_order(matrix)
+    order, banded = _band_order(matrix, sink)
     entries = coo_array(matrix[order][:, order])
     rows, columns = entries.coords
     earlier, later = np.minimum(rows, columns), np.maximum(rows, columns)
@@ -210,7 +237,9 @@ def _remove_banded(matrix: csr_array, max_flops: float) -> Vector:
     widths = (ends - starts + count - np.maximum(ends, banded)).astype(float)
     if 2 * _PANEL * (widths**2).sum() > max_flops:
         raise TooLarge(f"state reduction would work on a dense front of {widths.max():.0f} states")
-    require_memory(8 * _PANEL * widths.sum() + 24 * widths.max() ** 2, "state reduction")
+    require_memory(
+        8 * (1 + sink) * _PANEL * widths.sum() + 24 * widths.max() ** 2, "state reduction"
+    )
 
     # An entry joins the front when both of its states have; hubs are there from the start.
     last_to_join = np.where(later < banded, later, np.where(earlier < banded, earlier, 0))
@@ -224,16 +253,14 @@ def _remove_banded(matrix: csr_array, max_flops: float) -> Vector:
         new = by_panel[bounds[number] : bounds[number + 1]]
         where = np.searchsorted(states, rows[new]), np.searchsorted(states, columns[new])
         front[where] = entries.data[new]
-        shares, rest = _remove_panel(front, stop - start)
-        panels.append(_Panel(states, shares))
+        shares, leaving, rest = _remove_panel(front, stop - start)
+        panels.append(Panel(states, shares, leaving if sink else None))
         kept = end - stop
         announce("state reduction", int(stop), stop / count)
-    law = np.empty(count)
-    law[order] = _normalised(*_substitute(panels, count))
-    return law
+    return order, panels
 
 
-def _band_order(matrix: csr_array | csc_array) -> tuple[Indices, int]:
+def _band_order(matrix: csr_array | csc_array, sink: bool) -> tuple[Indices, int]:
     """An order that makes a narrow band, and the number of states in it.
 
     The others come last: they are hubs, such as the target of a restart, and fit in no band.
@@ -242,6 +269,7 @@ def _band_order(matrix: csr_array | csc_array) -> tuple[Indices, int]:
     graph = csr_array(pattern + pattern.T)
     degree = np.diff(graph.indptr)
     is_hub = degree > _HUB_DEGREE * np.median(degree)
+    is_hub[-1] |= sink
     plain = np.flatnonzero(~is_hub)
     if is_hub.any():
         graph = csr_array(graph[plain][:, plain])
@@ -263,8 +291,8 @@ def _widened(front: Vector, place: int, size: int) -> Vector:
     return wider
 
 
-def _remove_panel(front: Vector, size: int) -> tuple[Vector, Vector]:
-    """Remove the first states of a front; give their shares qᵢₖ / sₖ and the rest of it."""
+def _remove_panel(front: Vector, size: int) -> tuple[Vector, Vector, Vector]:
+    """Remove the first states of a front; give their shares, their rates to the rest, and that."""
     block = np.column_stack([front[:size, :size], front[:size, size:].sum(axis=1)])
     exits = _eliminate(block, size)
     # Both triangles are non-positive off the diagonal, so these solves only add.
@@ -275,7 +303,8 @@ def _remove_panel(front: Vector, size: int) -> tuple[Vector, Vector]:
     )
     shares = solve_triangular(signed, front[size:, :size].T, trans="T", check_finite=False).T
     rest = dgemm(1.0, leaving.T, shares.T, 1.0, front[size:, size:].T, overwrite_c=True).T
-    return np.vstack([block[:, :size], shares]), rest
+    np.fill_diagonal(block, exits)
+    return np.vstack([block[:, :size], shares]), leaving, rest
 
 
 def _eliminate(block: Vector, count: int) -> Vector:
@@ -292,7 +321,7 @@ def _eliminate(block: Vector, count: int) -> Vector:
     return exits
 
 
-def _substitute(panels: list[_Panel], count: int) -> tuple[Vector, Indices]:
+def _substitute(panels: list[Panel], count: int) -> tuple[Vector, Indices]:
     """Put the states back, last first.
 
     Each value has its own binary exponent, so a law may fall by more than the range of a double
@@ -300,7 +329,7 @@ def _substitute(panels: list[_Panel], count: int) -> tuple[Vector, Indices]:
     """
     fraction, exponent = np.zeros(count), np.zeros(count, dtype=np.int64)
     fraction[-1] = 1.0
-    for states, shares in reversed(panels):
+    for states, shares, _ in reversed(panels):
         width, size = shares.shape
         fractions, exponents = fraction[states], exponent[states]
         top = exponents[size:].max()

@@ -1,8 +1,6 @@
 """The reward earned before a region is left, from each of its states: v with -Q v = r ≥ 0.
 
-Small and thin chains are solved without subtraction, by time reversal. Let z be the time spent in
-each state from a uniform start. Then z∘v is the time that the reversed chain, with the rates
-zⱼ qⱼᵢ / zᵢ, spends in each state from the start z∘r. State reduction gives both.
+Small and thin chains are solved without subtraction, by state reduction.
 
 Other chains are solved by restarted GMRES on Gauss-Seidel sweeps, and the answer is then proved:
 (-Q)⁻¹ is not negative, so any w with -Q w ≥ |r + Q v| bounds the error of v in each state.
@@ -14,7 +12,6 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-from scipy.sparse import block_array, csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, gcrotmk, lgmres
 
 from descriptors.arrays import Vector
@@ -22,18 +19,16 @@ from descriptors.descriptor import COMPILE_ABOVE, Descriptor
 from descriptors.errors import NotConverged, TooLarge
 from descriptors.runtime.machine import require_memory, single_threaded_blas
 from descriptors.settings import FLOOR, Settings
-from descriptors.solvers.gth import stationary
+from descriptors.solvers.columns import Columns
 
 from .resolvent import ExplicitChain
 
-_QUICK_FLOPS = 1e10
-"""Floating-point operations. Two such reductions take as long as loading the compiled kernels."""
-_LAST_RESORT_FLOPS = 1e12
-"""Floating-point operations. Two such reductions take a minute, which is better than no answer."""
-_FLOPS_PER_SWEPT_STATE = 1500
+_QUICK_FLOPS = 2e10
+"""Floating-point operations: about the time that loading the compiled kernels takes."""
+_LAST_RESORT_FLOPS = 2e12
+"""Floating-point operations: about a minute, which is better than no answer."""
+_FLOPS_PER_SWEPT_STATE = 3000
 """Floating-point operations of a reduction that take as long as one state of a GMRES step."""
-_WIDEST_SPREAD = 1e120
-"""Ratio of two times in z. Beyond it, values of 1e-185 would underflow in z∘v."""
 _MOST_SWEEPS = 2000
 """Sweeps for a first guess. They only have to find each value's order of magnitude."""
 _MOST_ROUNDS = 12
@@ -63,7 +58,7 @@ def totals_until_leaving(
     flops = 2 * chain.size * chain.width() ** 2
     if chain.size <= COMPILE_ABOVE or flops <= _QUICK_FLOPS:
         with suppress(TooLarge, NotConverged):
-            return _by_reversal(chain, rates, _QUICK_FLOPS)
+            return _by_reduction(chain, rates, _QUICK_FLOPS)
     # Sweeps get about the time that the reduction would take, if that is at hand.
     steps = max(flops, _QUICK_FLOPS) / chain.size / _FLOPS_PER_SWEPT_STATE
     try:
@@ -71,26 +66,16 @@ def totals_until_leaving(
         return sweeps.proved(rates, settings.tol)
     except NotConverged as failure:
         try:
-            return _by_reversal(chain, rates, _LAST_RESORT_FLOPS)
+            return _by_reduction(chain, rates, _LAST_RESORT_FLOPS)
         except (TooLarge, NotConverged) as second:
             raise NotConverged(f"no trustworthy answer: {failure}; {second}") from None
 
 
-def _by_reversal(chain: ExplicitChain, rates: Vector, flops: float) -> Vector:
-    times = _occupation(chain.rates, chain.leak, np.ones(chain.size), flops)
-    if not times.max() < _WIDEST_SPREAD * times.min():
+def _by_reduction(chain: ExplicitChain, rates: Vector, flops: float) -> Vector:
+    totals = Columns(chain.rates, chain.leak, flops).totals(rates)
+    if not np.isfinite(totals).all():
         raise NotConverged("the region is left too rarely for double precision")
-    backwards = csr_array(diags_array(1 / times) @ chain.rates.T @ diags_array(times))
-    return _occupation(backwards, 1 / times, times * rates, flops) / times
-
-
-def _occupation(rates: csr_array, leak: Vector, start: Vector, flops: float) -> Vector:
-    """z with -z Q = start, from the chain that restarts through one more state."""
-    speed = max(rates.data.max(), leak.max())
-    border = csr_array(leak[:, None]), csr_array(speed * (start / start.sum())[None, :])
-    law = stationary(block_array([[rates, border[0]], [border[1], None]], format="csr"), flops)
-    with np.errstate(all="ignore"):
-        return law[:-1] * (start.sum() / (law[:-1] @ leak))
+    return totals
 
 
 class _Corrections:

@@ -20,7 +20,7 @@ def without_reduction(monkeypatch):
     def refuse(*_):
         raise TooLarge("reduction is switched off")
 
-    monkeypatch.setattr(totals, "_by_reversal", refuse)
+    monkeypatch.setattr(totals, "_by_reduction", refuse)
 
 
 def test_sweeps_prove_tiny_chances_and_long_waits(without_reduction):

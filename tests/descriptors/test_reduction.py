@@ -3,6 +3,7 @@ import pytest
 from scipy import sparse
 
 from descriptors.errors import NotConverged, TooLarge
+from descriptors.solvers.columns import Columns
 from descriptors.solvers.gth import stationary
 from tests import oracle
 
@@ -54,3 +55,28 @@ def test_a_grid_gives_the_product_of_its_lines():
 def test_two_closed_classes_are_refused():
     with pytest.raises(NotConverged, match="reducible"):
         stationary(np.kron(np.eye(2), [[0, 1], [1, 0]]))
+
+
+@pytest.mark.parametrize("size", [1, 5, 300, 1500, 60_000])
+def test_columns_give_the_time_to_climb_out_of_a_well(size):
+    up, down = np.full(size, 1.0), np.full(size, 1 + 60 / max(size, 100))
+    steps = np.zeros(size)
+    for level in range(size):
+        steps[level] = (1 + (level > 0) * down[level] * steps[level - 1]) / up[level]
+    rates = sparse.diags_array([down[1:], up[:-1]], offsets=[-1, 1], shape=(size, size))
+    columns = Columns(sparse.csr_array(rates), up * (np.arange(size) == size - 1))
+    assert columns.totals(np.ones(size)) == pytest.approx(np.cumsum(steps[::-1])[::-1], rel=1e-10)
+
+
+def test_columns_of_a_long_chain_with_hubs_match_a_sparse_solve():
+    size, random = 55_000, np.random.default_rng(0)
+    rates = sparse.diags_array(
+        random.uniform(1, 2, (3, size)), offsets=[-1, 1, 2], shape=(size, size)
+    )
+    rates = sparse.lil_array(rates)
+    rates[::7, 3], rates[::5, 900], rates[3, 10::90] = 0.1, 0.2, 0.01
+    rates.setdiag(0)
+    rates, leak = sparse.csr_array(rates), 0.01 * (np.arange(size) % 3 == 0)
+    reward = random.normal(size=size)
+    found = Columns(rates, leak).totals(reward)
+    assert (rates.sum(axis=1) + leak) * found - rates @ found == pytest.approx(reward, abs=1e-11)
