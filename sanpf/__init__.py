@@ -45,6 +45,7 @@ from .numerical.stationary import StationaryLaw
 from .productform.routes.domino import DominoSolution
 from .productform.routes.pit import PitSolution
 from .productform.routes.verified import ProductForm
+from .results.estimates import EstimatedSolution
 from .results.marginal import Marginal
 from .results.solution import Solution
 from .version import __version__ as __version__
@@ -79,6 +80,7 @@ __all__ = [
     "Comparison",
     "Domino",
     "DominoSolution",
+    "EstimatedSolution",
     "Event",
     "Expression",
     "Marginal",

@@ -160,7 +160,11 @@ def _audit_row(audit: tuple[str, float | None]) -> tuple[str, ...]:
 
 
 def compare(
-    network: Model, tol: float = 1e-10, truncate: Truncate = None, *, approximate: bool = False
+    network: Model,
+    tol: float | None = 1e-10,
+    truncate: Truncate = None,
+    *,
+    approximate: bool = False,
 ) -> Comparison:
     """Solve a network by every route that applies, and compare the laws.
 
@@ -180,7 +184,8 @@ def compare(
         If no route gives an answer.
     """
     network, result = as_network(network), Comparison()
-    routes = [method for method in METHODS.values() if method.is_route]
+    tol = METHODS["descriptor"].tolerance(tol)
+    routes = [method for method in METHODS.values() if method.is_route and not method.estimates]
     for method in (method for method in routes if method.is_product_form):
         loosely = approximate and method.approximates
         _run(result, method.name, partial(solve, network, method.name, tol, approximate=loosely))

@@ -7,9 +7,9 @@ import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
-from descriptors.settings import MEASURE_MARGIN, Settings
+from descriptors.settings import MEASURE_MARGIN
 from sanpf.errors import ModelError, TooClose, TooLarge
 from sanpf.model.checks import unknown
 from sanpf.model.expressions import ONE, Apply, Expression, Parameter, Variable, apply
@@ -37,8 +37,10 @@ from sanpf.numerical.lumped.measures import LumpedMeasures
 from sanpf.numerical.measures import Measures
 from sanpf.numerical.truncation import sides
 from sanpf.results.derived import SMALLEST_RELATIVE, derived_value
+from sanpf.results.estimates import EstimatedSolution
 from sanpf.results.solution import Solution
 
+from .methods import method_named
 from .network import as_network
 from .options import (
     SolveOptions,
@@ -69,9 +71,7 @@ def evaluate(
     """
     check_options("evaluate", options, SolveOptions)
     evaluation = Evaluation(network, **options)
-    return {
-        name: evaluation.answer(query) for name, query in chosen(evaluation.network, only).items()
-    }
+    return evaluation.answers(chosen(evaluation.network, only))
 
 
 def chosen(network: Model, only: Only = None) -> Mapping[str, Query]:
@@ -91,6 +91,12 @@ def chosen(network: Model, only: Only = None) -> Mapping[str, Query]:
         else:
             queries[name] = query
     return queries
+
+
+def _is_long_run(query: Query) -> bool:
+    if isinstance(query, Derived):
+        return all(map(_is_long_run, query.parts.values()))
+    return isinstance(query, Expression | LongRun)
 
 
 def _filtered_by(query: OverStates, operator: str) -> OverStates:
@@ -128,6 +134,9 @@ class Evaluation:
         # One checkpoint object serves all the stages, so that none overwrites what another needs.
         options["checkpoint"] = make_settings(checkpoint=options.get("checkpoint")).checkpoint
         self._options = options
+        self._method = method_named(options.get("method", "auto"))
+        self.estimates = self._method.estimates
+        self._errors: dict[int, float] = {}
 
     @cached_property
     def solution(self) -> Solution:
@@ -163,6 +172,8 @@ class Evaluation:
         start = self.network.start
         if not isinstance(start, Expression) or _fixes_each_variable(self.network, start):
             return None
+        if self.estimates:
+            return None
         if not isinstance(query, OverStates):
             whole = (
                 query if isinstance(query, Derived) else Derived(Parameter("#", 0), {"#": query})
@@ -196,28 +207,37 @@ class Evaluation:
 
     def answer(self, query: Query) -> float:
         """The value of one query."""
-        value = self._answer(query)
+        value = self._estimate(query) if self.estimates else self._answer(query)
         return value if complement(query) is None else min(value, 1.0)
 
-    @cached_property
-    def _actions(self) -> frozenset[str]:
-        return frozenset(self.network.actions)
+    def answers(self, queries: Mapping[str, Query]) -> dict[str, float]:
+        """The values of several queries, by name."""
+        self.expect(queries.values())
+        return {name: self.answer(query) for name, query in queries.items()}
 
-    def _actions_named(self, name: str) -> list[str]:
-        return [name] if name in self._actions else self.network.actions_named(name)
+    def expect(self, queries: Iterable[Query]) -> None:
+        """Tell a method that estimates what will be asked, so that it can share the work."""
+        if self.estimates and (long_run := list(filter(_is_long_run, queries))):
+            cast(EstimatedSolution, self.solution)._expect(long_run)
+
+    def errors(self, queries: Mapping[str, Query]) -> dict[str, float]:
+        """The absolute errors of the answers given to these queries, if the method states any."""
+        return {n: self._errors[id(q)] for n, q in queries.items() if id(q) in self._errors}
+
+    def _estimate(self, query: Query) -> float:
+        if isinstance(query, Unanswerable):
+            raise ModelError(query.reason)
+        if not _is_long_run(query):
+            raise ModelError(f"method '{self._method.name}' answers only long-run measures")
+        value, self._errors[id(query)] = cast(EstimatedSolution, self.solution).estimate(query)
+        return max(value, 0.0) if complement(query) is not None else value
 
     def _answer(self, query: Query) -> float:
         match query:
             case Expression():
                 return self.solution.mean(query)
             case LongRun(reward):
-                bound = self.solution.network.expression  # free parameters have values by now
-                amounts = {
-                    action: bound(amount)
-                    for name, amount in reward.firings.items()
-                    for action in self._actions_named(name)
-                }
-                return self.solution.reward(Reward(bound(reward.rate), amounts))
+                return self.solution.reward(self.solution._bound(reward))
             case Instant(expression, time):
                 return float(self.measures.instant(Reward(expression), [time])[0])
             case Accumulated(reward, time):
@@ -231,7 +251,7 @@ class Evaluation:
                 return float(self._possible(asked))
             case Derived(expression):
                 query = replace(query, expression=self.network.expression(expression))
-                error = MEASURE_MARGIN * self._options.get("tol", Settings.tol)
+                error = MEASURE_MARGIN * self._method.tolerance(self._options.get("tol"))
                 return derived_value(query, self.answer, error)
             case OverStates():
                 return self.checker.answer(query)

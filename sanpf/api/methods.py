@@ -20,7 +20,7 @@ from sanpf.reductions.lumping import lump
 from sanpf.results.solution import Solution
 
 from .network import Network
-from .options import Truncate
+from .options import Truncate, Unset
 
 _LISTED_AT_ONCE = 1 << 20
 """Product states. Searching so few takes no longer than looking for a product form."""
@@ -42,6 +42,7 @@ class Request:
     approximate: bool = False
     comm: Any = None
     guess: Solution | None = None
+    seed: int | None = None
 
     def descriptor(self) -> Descriptor:
         """The network's descriptor, built once for all the routes that ask."""
@@ -64,6 +65,10 @@ class Method:
         Whether it gives a product form or refuses. It then never cuts an infinite automaton.
     approximates, measures_over_time
         Whether it takes ``approximate=True``, and whether it serves `transient` and its kin.
+    estimates
+        Whether it gives an `EstimatedSolution`. Such a method runs only when it is named.
+    tol
+        Its tolerance, unless the caller gives one.
     """
 
     name: str
@@ -73,6 +78,12 @@ class Method:
     is_product_form: bool = False
     approximates: bool = False
     measures_over_time: bool = False
+    estimates: bool = False
+    tol: float = Settings.tol
+
+    def tolerance(self, given: float | None) -> float:
+        """The `tol` that a caller gave, or else this method's own."""
+        return self.tol if given is None or isinstance(given, Unset) else given
 
 
 def _by_domino(request: Request) -> Solution:

@@ -19,13 +19,22 @@ CheckpointFile: TypeAlias = str | os.PathLike[str] | Checkpoint | None
 Progress: TypeAlias = Callable[[Step], None] | None
 
 
+class Unset(float):
+    """The exact methods' `tol`, as a default that another method may replace with its own."""
+
+
+DEFAULT_TOL = Unset(Settings.tol)
+"""Relative. It leaves measures right to 1e-8."""
+
+
 class AccuracyOptions(TypedDict, total=False):
     """The options of `solve` that say what is solved, and how well."""
 
     method: str
-    tol: float
+    tol: float | None
     truncate: Truncate
     solver: str
+    seed: int | None
 
 
 class TimedOptions(AccuracyOptions, total=False):
@@ -57,6 +66,7 @@ class SolveKeywords(TypedDict, total=False):
     comm: Any
     progress: Progress
     guess: Solution | None
+    seed: int | None
 
 
 def check_options(function: str, given: Mapping[str, Any], kind: Any) -> None:
@@ -67,6 +77,13 @@ def check_options(function: str, given: Mapping[str, Any], kind: Any) -> None:
         is_misspelt = close and name not in SolveOptions.__optional_keys__
         hint = f"did you mean '{close[0]}'?" if is_misspelt else f"it takes {', '.join(known)}"
         raise UnknownOption(f"{function}() cannot take the option '{name}'; {hint}")
+
+
+def checked_seed(seed: Any) -> int | None:
+    """Refuse a seed that is no whole number from 0 up."""
+    if seed is not None and not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
+        raise ModelError(f"seed is {seed!r}; it must be a whole number, and not negative")
+    return None if seed is None else int(seed)
 
 
 def make_settings(

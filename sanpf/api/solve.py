@@ -15,14 +15,22 @@ from sanpf.results.solution import Solution
 
 from .methods import METHODS, Request, method_named
 from .network import as_network
-from .options import CheckpointFile, Progress, SolveKeywords, Truncate, make_settings
+from .options import (
+    DEFAULT_TOL,
+    CheckpointFile,
+    Progress,
+    SolveKeywords,
+    Truncate,
+    checked_seed,
+    make_settings,
+)
 
 
 @overload
 def solve(
     network: Model,
     method: Literal["domino"],
-    tol: float = ...,
+    tol: float | None = ...,
     truncate: Truncate = ...,
     **options: Unpack[SolveKeywords],
 ) -> DominoSolution: ...
@@ -30,7 +38,7 @@ def solve(
 def solve(
     network: Model,
     method: Literal["pit"],
-    tol: float = ...,
+    tol: float | None = ...,
     truncate: Truncate = ...,
     **options: Unpack[SolveKeywords],
 ) -> PitSolution: ...
@@ -38,7 +46,7 @@ def solve(
 def solve(
     network: Model,
     method: Literal["descriptor"],
-    tol: float = ...,
+    tol: float | None = ...,
     truncate: Truncate = ...,
     **options: Unpack[SolveKeywords],
 ) -> StationaryLaw: ...
@@ -46,14 +54,14 @@ def solve(
 def solve(
     network: Model,
     method: str = ...,
-    tol: float = ...,
+    tol: float | None = ...,
     truncate: Truncate = ...,
     **options: Unpack[SolveKeywords],
 ) -> Solution: ...
 def solve(
     network: Model,
     method: str = "auto",
-    tol: float = 1e-10,
+    tol: float | None = DEFAULT_TOL,
     truncate: Truncate = None,
     *,
     solver: str = "auto",
@@ -62,6 +70,7 @@ def solve(
     comm: Any = None,
     progress: Progress = None,
     guess: Solution | None = None,
+    seed: int | None = None,
 ) -> Solution:
     """The stationary law of a network, checked; or an error that names the cause.
 
@@ -71,7 +80,8 @@ def solve(
         ``"domino"``, ``"pit"`` or ``"descriptor"``. ``"auto"`` takes a verified product form
         where there is one, and else the descriptor.
     tol
-        The bound on the residual ‖πQ‖₁ / Σ πᵢ|qᵢᵢ| and on the estimated error.
+        The bound on the residual ‖πQ‖₁ / Σ πᵢ|qᵢᵢ| and on the estimated error. A method that
+        estimates has a default of its own, and holds the relative error of each answer to it.
     truncate
         The highest level to keep of infinite automata, for all or as a dict by name; arrivals at
         the top are lost. This asks for the descriptor route. By default that route moves the cut
@@ -89,6 +99,8 @@ def solve(
         Called after each iteration with ``(solver, iteration, error, done)``.
     guess
         The solution of a model that differs only in its rates, to start from.
+    seed
+        Fixes the random numbers of a method that draws any.
 
     Returns
     -------
@@ -97,9 +109,9 @@ def solve(
         ``"descriptor"``.
     """
     network, chosen = as_network(network), method_named(method)
-    settings = make_settings(tol, solver, checkpoint, progress)
+    settings = make_settings(chosen.tolerance(tol), solver, checkpoint, progress)
     cut = truncate is not None and not network.finite
-    if not chosen.is_route and (cut or solver != "auto"):
+    if chosen.name == "auto" and (cut or solver != "auto"):
         chosen = METHODS["descriptor"]
     if cut and chosen.is_product_form:
         message = f"method '{method}' solves infinite automata exactly, so truncate is ignored"
@@ -107,5 +119,6 @@ def solve(
     if approximate and not chosen.approximates:
         able = " and ".join(f"'{name}'" for name, each in METHODS.items() if each.approximates)
         raise ModelError(f"only methods {able} can approximate, not '{chosen.name}'")
+    request = Request(network, settings, truncate, approximate, comm, guess, checked_seed(seed))
     with advised():
-        return chosen.run(Request(network, settings, truncate, approximate, comm, guess))
+        return chosen.run(request)

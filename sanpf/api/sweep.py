@@ -25,10 +25,12 @@ from sanpf.results.display import Displayed, Section, TextTable
 
 from .evaluate import Evaluation, chosen
 from .load import load, swept_by_file
+from .methods import method_named
 from .network import as_network
 from .options import (
     SweepOptions,
     check_options,
+    checked_seed,
     make_settings,
 )
 
@@ -36,6 +38,7 @@ Row = dict[str, Any]
 _Outcomes = Generator[tuple[int, Row | BaseException], None, None]
 """As each point finishes, its place among the points and its row, or else what was raised."""
 _ABOUT = ("method", "states", "residual", "error")
+_ESTIMATED = ("approximate", "errors")
 MOST_POINTS = 1_000_000
 """Points. Their rows take about a gigabyte, and a slip in a range is the likelier cause."""
 _latest = threading.local()
@@ -47,6 +50,8 @@ class SweepTable(Displayed):
 
     A row is a dict of the parameters, the results, then ``method``, ``states``, ``residual`` and
     ``error``, which is None or says why the point has no results. ``table[name]`` is a column.
+    A method that estimates adds ``approximate`` and ``errors``, a dict by result, to a row; the
+    column of a result's errors is ``error(NAME)``.
     `crashed` counts the points that were lost to a dead worker or to an error that is not sanpf's.
     """
 
@@ -57,13 +62,13 @@ class SweepTable(Displayed):
     @property
     def results(self) -> list[str]:
         """The names of the results."""
-        names = dict.fromkeys(name for row in self.rows for name in row)
+        names = dict.fromkeys(name for row in self.rows for name in _split(row)[0])
         return [name for name in names if name not in self.parameters and name not in _ABOUT]
 
     @property
     def columns(self) -> list[str]:
         """The names of all the columns."""
-        return [*self.parameters, *self.results, *_ABOUT]
+        return [*self.parameters, *self._answers(), *_ABOUT]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -74,7 +79,7 @@ class SweepTable(Displayed):
     def __getitem__(self, name: str) -> Any:
         if name not in self.columns:
             raise KeyError(name)
-        values = [row.get(name) for row in self.rows]
+        values = [value for (value,) in self._cells([name])]
         if name in _ABOUT:
             return values
         return np.array([math.nan if value is None else value for value in values])
@@ -88,16 +93,29 @@ class SweepTable(Displayed):
         write_text(path, to_json(self.rows) + "\n")
 
     def _cells(self, columns: list[str]) -> list[list[Any]]:
-        return [[row.get(name) for name in columns] for row in self.rows]
+        flat = (values | errors for values, errors in map(_split, self.rows))
+        return [[row.get(name) for name in columns] for row in flat]
+
+    def _answers(self) -> list[str]:
+        errors = {name for row in self.rows for name in _split(row)[1]}
+        return [c for n in self.results for c in (n, f"error({n})") if c == n or c in errors]
 
     def _sections(self) -> Iterator[Section]:
-        shown = [*self.parameters, *self.results, "method"]
+        shown = [*self.parameters, *self._answers(), "method"]
         yield TextTable(shown, self._cells(shown))
         for row in self.rows:
             if row["error"]:
                 yield f"{', '.join(f'{n}={row[n]}' for n in self.parameters)}: {row['error']}"
 
     __repr__ = Displayed.__str__
+
+
+def _split(row: Row) -> tuple[Row, Row]:
+    """A row without what an estimating method adds, and its errors by column."""
+    if not isinstance(row.get("errors"), dict):
+        return row, {}
+    errors = {f"error({name})": error for name, error in row["errors"].items()}
+    return {name: value for name, value in row.items() if name not in _ESTIMATED}, errors
 
 
 def sweep(
@@ -141,7 +159,9 @@ def sweep(
     if (total := math.prod(map(len, values.values()))) > MOST_POINTS:
         raise ModelError(f"the sweep has {total:,} points; the limit is {MOST_POINTS:,}")
     check_options("sweep", options, SweepOptions)
-    make_settings(options.get("tol", 1e-10), options.get("solver", "auto"))
+    tol = method_named(options.get("method", "auto")).tolerance(options.get("tol"))
+    make_settings(tol, options.get("solver", "auto"))
+    checked_seed(options.get("seed"))
     points = [dict(zip(values, p, strict=True)) for p in itertools.product(*values.values())]
     if isinstance(model, str | os.PathLike):
         model, properties = os.path.abspath(model), properties and os.path.abspath(properties)
@@ -204,14 +224,16 @@ class _Job:
             with without_warnings():
                 network = self.build(point)  # `check` has shown its warnings
             evaluation = Evaluation(network, guess=guess, **self.options)
-            results = {n: evaluation.answer(q) for n, q in chosen(network, self.only).items()}
-            about = evaluation.about()
+            taken = {*point, *_ABOUT, *(_ESTIMATED if evaluation.estimates else ())}
+            asked = chosen(network, self.only).items()
+            queries = {f"result {n}" if n in taken else n: query for n, query in asked}
+            results, about = evaluation.answers(queries), evaluation.about()
         except SanpfError as failure:
             return _failed(point, failure)
         _latest.job, _latest.solution = self.name, evaluation.solved
-        taken = {*point, *_ABOUT}
-        named = {f"result {n}" if n in taken else n: value for n, value in results.items()}
-        return {**point, **named, **{name: about.get(name) for name in _ABOUT}}
+        row = {**point, **results, **{name: about.get(name) for name in _ABOUT}}
+        errors = evaluation.errors(queries)
+        return row | {"approximate": True, "errors": errors} if errors else row
 
 
 def _failed(point: Row, failure: BaseException) -> Row:

@@ -38,15 +38,15 @@ Firings: TypeAlias = Mapping[str, Any] | None
 def measures_of(function: str, network: Model, options: TimedOptions) -> Measures:
     """The engine behind the public `function`."""
     check_options(function, options, TimedOptions)
-    method = options.get("method", "auto")
-    if not method_named(method).measures_over_time:
-        raise ModelError(f"method {method!r} cannot measure over time; leave it out")
+    method = method_named(options.get("method", "auto"))
+    if not method.measures_over_time:
+        raise ModelError(f"method {method.name!r} cannot measure over time; leave it out")
     for name in as_network(network).ledger.unordered:
         raise ModelError(
             f"station '{name}' does not keep the order of its customers, which matters over "
             "time; give it a capacity"
         )
-    tol, solver = options.get("tol", 1e-10), options.get("solver", "auto")
+    tol, solver = method.tolerance(options.get("tol")), options.get("solver", "auto")
     settings = make_settings(tol, solver, options.get("checkpoint"), options.get("progress"))
     return measures_for(as_network(network), settings, options.get("truncate"), options.get("comm"))
 

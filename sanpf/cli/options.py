@@ -32,7 +32,12 @@ Only = Annotated[
 _ROUTES = "; ".join(f"{name}, {method.summary}" for name, method in METHODS.items())
 Method = Annotated[str, Option(metavar="M", help=f"The route: {_ROUTES}.")]
 Solver = Annotated[str, Option(metavar="S", help=f"auto, {', '.join(SOLVERS)}.")]
-Tol = Annotated[float, Option(help="The bound on the residual and on the estimated error.")]
+_TOLS = "".join(f"; {m.tol:g} for {name}" for name, m in METHODS.items() if m.estimates)
+Tol = Annotated[
+    float | None,
+    Option(help=f"The bound on the residual and on the estimated error. By default 1e-10{_TOLS}."),
+]
+Seed = Annotated[int | None, Option(metavar="N", help="Fix the random numbers of a simulation.")]
 Truncate = Annotated[
     int | None, Option(metavar="K", help="Keep the levels up to K of infinite automata.")
 ]

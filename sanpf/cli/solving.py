@@ -35,7 +35,8 @@ def solve(
     only: options.Only = None,
     method: options.Method = "auto",
     json: options.Json = False,
-    tol: options.Tol = 1e-10,
+    tol: options.Tol = None,
+    seed: options.Seed = None,
     truncate: options.Truncate = None,
     solver: options.Solver = "auto",
     approximate: options.Approximate = False,
@@ -71,6 +72,7 @@ def solve(
                 network,
                 method="descriptor" if vector and method == "auto" else method,
                 tol=tol,
+                seed=seed,
                 truncate=truncate,
                 solver=solver,
                 approximate=approximate,
@@ -81,6 +83,7 @@ def solve(
             values = _without_ties(evaluation, queries)
             tied = len(values) < len(queries)
             queries = {name: queries[name] for name in values}
+            errors = evaluation.errors(queries)
             for line in evaluation.printed:
                 terminal.tell(line)
             ranges = _ranges(evaluation, queries) if properties else {}
@@ -90,11 +93,12 @@ def solve(
             if vector:
                 export.write_vector(evaluation.solution, vector)
         if json:
-            extra = {"ranges": ranges} if ranges else {}
+            extra: dict[str, Any] = {"errors": errors} if errors else {}
+            extra |= {"ranges": ranges} if ranges else {}
             extra |= stations.as_dict() if stations else {}
             terminal.write(export.to_json({**evaluation.about(), "results": values, **extra}))
         else:
-            terminal.show(_summary(evaluation, values, ranges, stations))
+            terminal.show(_summary(evaluation, values, errors, ranges, stations))
         for note in evaluation.solved.notes if json and evaluation.solved else ():
             terminal.tell(f"note: {note}")
         speaks = not comm or comm.rank == 0
@@ -109,7 +113,8 @@ def solve(
         if report:
             from sanpf.plot.report import write_report
 
-            routes = compare_routes(network, tol, truncate, approximate=approximate)
+            exactly = None if evaluation.estimates else tol
+            routes = compare_routes(network, exactly, truncate, approximate=approximate)
             write_report(report, model.name, network, routes, values)
         if skipped or tied:
             raise typer.Exit(terminal.BAD_INPUT if skipped else terminal.NO_ANSWER)
@@ -119,7 +124,7 @@ def compare(
     model: options.Model,
     const: options.Constants = None,
     json: options.Json = False,
-    tol: options.Tol = 1e-10,
+    tol: options.Tol = None,
     truncate: options.Truncate = None,
     approximate: options.Approximate = False,
     dialect: options.Dialect = None,
@@ -161,6 +166,7 @@ def _without_unanswerable(queries: dict[str, Query]) -> bool:
 def _without_ties(evaluation: Evaluation, queries: Mapping[str, Query]) -> dict[str, float]:
     """The answers. A threshold that is too close to call is reported, and spoils no other."""
     values = {}
+    evaluation.expect(queries.values())
     for name, query in queries.items():
         try:
             values[name] = evaluation.answer(query)
@@ -201,6 +207,7 @@ def _stations(evaluation: Evaluation) -> StationTable | None:
 def _summary(
     evaluation: Evaluation,
     values: Mapping[str, float],
+    errors: Mapping[str, float],
     ranges: Ranges,
     stations: StationTable | None,
 ) -> Iterator[Section]:
@@ -211,7 +218,11 @@ def _summary(
         yield TextTable(
             (), [("method", "descriptor"), ("states", count(evaluation.about()["states"]))]
         )
-    yield TextTable(["result", "value"], list(values.items()))
+    if errors:
+        estimates = [(name, value, f"{errors[name]:.1e}") for name, value in values.items()]
+        yield TextTable(["result", "value", "error"], estimates)
+    else:
+        yield TextTable(["result", "value"], list(values.items()))
     if ranges:
         rows = [(name, *ends) for name, ends in ranges.items()]
         yield TextTable(["over the initial states", "least", "greatest"], rows)

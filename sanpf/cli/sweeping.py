@@ -40,7 +40,8 @@ def sweep(
         int | None, Option(min=1, help="Local processes; by default one a core.")
     ] = None,
     dask: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")] = None,
-    tol: options.Tol = 1e-10,
+    tol: options.Tol = None,
+    seed: options.Seed = None,
     truncate: options.Truncate = None,
     solver: options.Solver = "auto",
     dialect: options.Dialect = None,
@@ -82,6 +83,7 @@ def sweep(
                 on_row=on_row,
                 method=method,
                 tol=tol,
+                seed=seed,
                 truncate=truncate,
                 solver=solver,
             )
@@ -177,5 +179,5 @@ class _Stream:
             writer.writerow(csv_row(self._columns))
         if extra := set(self._waiting.columns) - set(self._columns):
             terminal.tell(f"warning: no column for {', '.join(sorted(extra))}; --output keeps all")
-        writer.writerows(csv_row(map(row.get, self._columns)) for row in self._waiting)
+        writer.writerows(map(csv_row, self._waiting._cells(self._columns)))
         self._waiting.rows.clear()

@@ -92,6 +92,20 @@ def derived_value(query: Derived, answer: Callable[[Query], float], error: float
         return float(found.value)
 
 
+def derived_within(
+    query: Derived, estimate: Callable[[Query], tuple[float, float]]
+) -> tuple[float, float]:
+    """The value and the absolute error of the query, if `estimate` gives those of its parts."""
+    found = {name: map(Decimal, estimate(part)) for name, part in query.parts.items()}
+    with decimal.localcontext(decimal.Context(prec=_DIGITS, traps=[])):
+        parts = {name: _Estimate(x - e, x, x + e) for name, (x, e) in found.items()}
+        low, value, high = _combine(query.expression, parts)
+        if value.is_nan():
+            raise ModelError(f"the arithmetic on {_listed(parts)} gives no number")
+        error = max(high - value, value - low) if value.is_finite() else math.inf
+        return float(value), float(error)
+
+
 def _listed(parts: Mapping[str, _Estimate]) -> str:
     return ", ".join(f"{float(part.value):.12g}" for part in parts.values()) or "constants"
 
@@ -148,7 +162,10 @@ def _operate(name: str, operands: Sequence[_Estimate]) -> _Estimate:
     ends = itertools.product(*({operand.low, operand.high} for operand in operands))
     corners = [c for c in (value, *(_exactly(name, end) for end in ends)) if not c.is_nan()]
     low, high = min(corners, default=value), max(corners, default=value)
-    if name in COMPARISONS:
+    if name in ("div", "pow", "abs") and _spans_zero(operands[name == "div"]):
+        has_pole = name == "div" or (name == "pow" and operands[1].low < 0)
+        low, high = (Decimal("-inf"), Decimal("inf")) if has_pole else (min(low, Decimal(0)), high)
+    elif name in COMPARISONS:
         left, right = operands
         overlap = left.low <= right.high and right.low <= left.high
         if overlap and (left.low, right.low) != (left.high, right.high):
@@ -160,6 +177,10 @@ def _operate(name: str, operands: Sequence[_Estimate]) -> _Estimate:
     elif name in ("floor", "ceil") and low < high:
         raise TooClose(f"{name}({float(operands[0].value):.12g}) is too close to call")
     return _Estimate(low, value, high)
+
+
+def _spans_zero(operand: _Estimate) -> bool:
+    return not operand.value.is_nan() and operand.low < 0 < operand.high
 
 
 def _exactly(name: str, values: Sequence[Decimal]) -> Decimal:

@@ -15,7 +15,7 @@ from sanpf.model.automaton import Automaton
 from sanpf.model.checks import NoNumber, at
 from sanpf.model.expressions import ONE, Expression, Variable, apply, as_condition, is_condition
 from sanpf.model.model import Model
-from sanpf.model.queries import Reward
+from sanpf.model.queries import Derived, LongRun, Query, Reward
 from sanpf.model.states import Window
 
 from .display import Displayed, Section, TextTable, abridged, count
@@ -39,7 +39,7 @@ class Solution(Displayed, ABC):
     network
         The model that it solves, with any free parameters set to the values found.
     method
-        ``"domino"``, ``"pit"`` or ``"descriptor"``.
+        The name of the method that found it.
     residual
         ‖πQ‖₁ / Σ πᵢ|qᵢᵢ|, or a bound on it or estimate of it where π is never written out.
     states
@@ -121,6 +121,34 @@ class Solution(Displayed, ABC):
     def stations(self) -> StationTable:
         """The table of every station's measures, with the whole network and its bottleneck."""
         return StationTable(self._station_totals)
+
+    def _measure(self, measure: Any) -> Expression | LongRun | Derived:
+        """The long-run query that a measure asks, with the values of any free parameters."""
+        network = self.network
+        query = network.results.get(measure, measure) if isinstance(measure, str) else measure
+        if isinstance(query, Derived):
+            parts = {name: self._measure(part) for name, part in query.parts.items()}
+            return Derived(network.expression(query.expression), parts)
+        if isinstance(query, LongRun):
+            return LongRun(self._bound(query.reward))
+        if isinstance(query, Query) and not isinstance(query, Expression):
+            shown = repr(measure) if isinstance(measure, str) else "this"
+            raise ModelError(f"{shown} is not a long-run measure")
+        return network.expression(query)
+
+    def _bound(self, reward: Reward) -> Reward:
+        """A reward with the values of any free parameters, and an action's name for each amount."""
+        network = self.network
+        amounts = {
+            action: network.expression(amount)
+            for name, amount in reward.firings.items()
+            for action in ([name] if name in self._actions else network.actions_named(name))
+        }
+        return Reward(network.expression(reward.rate), amounts)
+
+    @cached_property
+    def _actions(self) -> frozenset[str]:
+        return frozenset(self.network.actions)
 
     @cached_property
     def _station_totals(self) -> AccountValues:
