@@ -11,11 +11,11 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from sanpf.api.network import Network
 from sanpf.errors import ModelError
 from sanpf.model.expressions import ZERO, Expression, Variable, as_expression, maximum, minimum
 from sanpf.model.moves import DOWN, UP, Moves
 from sanpf.model.states import NATURALS
+from sanpf.network import Network
 
 from .arguments import checked_call, column, listed, positive, queue_names, whole_number
 from .connections import assemble, connect

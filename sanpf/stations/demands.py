@@ -6,10 +6,10 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
-from sanpf.api.network import Network
 from sanpf.errors import ModelError
 from sanpf.model.checks import unknown
 from sanpf.model.expressions import Expression
+from sanpf.network import Network
 
 from .arguments import amount, checked_call, positive
 from .classes import IS, PS

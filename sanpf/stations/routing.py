@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, issparse
 
-from sanpf.api.network import Network
 from sanpf.errors import ModelError
 from sanpf.model.expressions import Expression
+from sanpf.network import Network
 
 from .arguments import checked_call, column, listed, queue_names
 from .connections import assemble, connect

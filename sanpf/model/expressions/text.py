@@ -34,8 +34,16 @@ _MENDS = {
 }
 
 
-def parse_expression(text: str, resolve: Callable[[str], Expression] = Variable) -> Expression:
-    """Read `text`, turning each name into ``resolve(name)``."""
+def parse_expression(
+    text: str,
+    resolve: Callable[[str], Expression] = Variable,
+    special: Callable[[ast.expr, Callable[[ast.expr], Expression]], Expression | None]
+    | None = None,
+) -> Expression:
+    """Read `text`, turning each name into ``resolve(name)``.
+
+    `special` may read further syntax. It gets each node first, with the function for its parts.
+    """
 
     def compare(left: ast.expr, operator: ast.cmpop, right: ast.expr) -> Expression:
         name = _OPERATORS[type(operator)]
@@ -47,6 +55,8 @@ def parse_expression(text: str, resolve: Callable[[str], Expression] = Variable)
         return apply(name, convert(left), convert(right))
 
     def convert(node: ast.expr) -> Expression:
+        if special and (found := special(node, convert)) is not None:
+            return found
         match node:
             case ast.Constant(value):
                 return as_expression(value)
