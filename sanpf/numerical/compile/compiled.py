@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from descriptors import Checkpoint, Descriptor, InvalidRate, StateFunction, Table, Term
+from descriptors import Checkpoint, Descriptor, InvalidRate, StateFunction
 from descriptors.arrays import Vector, joined
 from descriptors.runtime.machine import require_memory
 from descriptors.states.stateset import Patterned
@@ -16,17 +16,14 @@ from sanpf.errors import ModelError
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
 from sanpf.model.queries import Reward
-from sanpf.model.synchronisations import Part
 
-from .cycles import Factors
-from .propagation import FLIGHT, IDLE, LabelGraph, Propagation, compose
-from .space import Cuts, ProductSpace
-from .timed import ResetLaws, timed_terms
-
-_ENDLESS = " starts a chain of propagation that may never end"
+from .propagation import FLIGHT
+from .space import Cuts
+from .terms import ENDLESS, ModelTerms
+from .timed import ResetLaws
 
 
-class Compiled:
+class Compiled(ModelTerms):
     """A model's descriptor, with what is needed to put its expressions on the same states.
 
     Parameters
@@ -57,59 +54,21 @@ class Compiled:
         declared: bool = False,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        self.model, self.laws = model, laws
-        graph = LabelGraph(model)
-        self.flying = graph.worth_flying(ProductSpace(model, cuts).windows) if may_fly else []
         fixed = checkpoint is not None and checkpoint.stored_version == 1
-        first = int(bool(self.flying))
-        self.space = space = ProductSpace(model, cuts, first, clamp, shifted, declared or fixed)
+        super().__init__(model, cuts, laws, may_fly, clamp, shifted, declared or fixed)
         self._arguments: dict[str, Any] = {"may_fly": may_fly, "clamp": clamp, "shifted": shifted}
-        self._propagation = Propagation(graph, space, laws, self.flying)
-        sizes = [space.windows[name].size for name in space.dimension]
-        self._waiting: Factors = {}
-        self._idle: list[StateFunction] = []
-        if self.flying:
-            sizes.insert(FLIGHT, len(self.flying) + 1)
-            self._waiting = {FLIGHT: self._propagation.flight_move(IDLE, IDLE)}
-            self._idle = [Table(FLIGHT, np.arange(sizes[FLIGHT]) == IDLE)]
-
-        self._events = {
-            event.name: list(self._timed(f"event '{event.name}'", event.parts, event.rate))
-            for event in model.events
-        }
-        self._senders = [
-            (label.name, term)
-            for label in graph.labels.values()
-            for sender in label.senders
-            for term in self._timed(self._title(label.name), sender.parts)
-        ]
-        terms = [term for listed in self._events.values() for term in listed]
-        for automaton in model.automata:
-            terms += self._timed(f"automaton '{automaton.name}', F", [Part(automaton, automaton.F)])
-        self._flight_rate = 1.0
-        if self.flying:  # any rate is right; one like the others keeps the chain well conditioned
-            self._flight_rate = sum(
-                _typical_rate(t) for t in [*terms, *(t for _, t in self._senders)]
-            )
-        terms += self._propagated()
         earlier = like.descriptor if like else None
         try:
             self.descriptor: Descriptor = Descriptor(
-                sizes, terms, [*self._idle, *space.start()], comm=comm, like=earlier, fixed=fixed
+                self.sizes, self.terms, self.start, comm=comm, like=earlier, fixed=fixed
             )
         except InvalidRate as fault:
-            where = f"in the reachable state {space.describe(fault.state)}"
-            if fault.term.endswith(_ENDLESS):
-                raise ModelError(f"{fault.term} {where}; let some reaction stop it") from None
-            raise ModelError(
-                f"{fault.term} has the rate {fault.value:g} {where}; "
-                "a rate must be finite and not negative"
-            ) from None
+            raise self.faulty(fault) from None
         for message, condition in model.forbidden.items():
             self._refuse(self.region(condition), message)
         if self.flying and clamp:
             stuck = ~self.descriptor.reached(self.region(ONE), backward=True)
-            self._refuse(stuck, f"label '{self.flying[0]}'{_ENDLESS}")
+            self._refuse(stuck, f"label '{self.flying[0]}'{ENDLESS}")
 
     @cached_property
     def as_declared(self) -> Compiled:
@@ -148,14 +107,14 @@ class Compiled:
         total = self._patterned(reward.rate)
         for name, amount in reward.firings.items():
             scale = self.space.functions(amount)
-            for term in self._events[name] if name in self._events else self._propagated(name):
+            for term in self.firings(name):
                 rates = self._finite([*term.row_sums(), *scale], amount, term.rate)
                 total = total.map(np.add, rates)
         vector: Vector = total.dense(self.descriptor.rows)
         return vector
 
     def _patterned(self, expression: Expression) -> Patterned:
-        return self._finite([*self._idle, *self.space.functions(expression)], expression)
+        return self._finite([*self.idle, *self.space.functions(expression)], expression)
 
     def _finite(self, functions: list[StateFunction], shown: Any, scale: float = 1.0) -> Patterned:
         values = self.descriptor.layout.states.evaluate(functions, scale)
@@ -167,33 +126,6 @@ class Compiled:
         if region.count():
             state = self.descriptor.layout.states.state(*region.pick(np.random.default_rng(0)))
             raise ModelError(f"{message}, in the reachable state {self.space.describe(state)}")
-
-    def _title(self, label: str) -> str:
-        return f"{'label' if label in self.model.labels else 'domino'} '{label}'"
-
-    def _timed(self, name: str, parts: Any, rate: Expression = ONE) -> Iterator[Term]:
-        for term in timed_terms(self.space, self.laws, name, parts, rate):
-            term.factors |= self._waiting
-            yield term
-
-    def _propagated(self, counted: str | None = None) -> Iterator[Term]:
-        """The terms of all labels; or terms whose rates count the passes of one."""
-        for label, sent in self._senders:
-            for factors in compose(sent.factors, self._propagation.effect(label, counted)):
-                endless = sent.valid_everywhere and any(
-                    np.isnan(m.data).any() for m in factors.values()
-                )
-                yield Term(factors, sent.rate, sent.functions, sent.name + _ENDLESS * endless)
-        for label in self.flying:
-            for factors in self._propagation.step(label, counted):
-                yield Term(factors, self._flight_rate or 1.0, name=self._title(label))
-
-
-def _typical_rate(term: Term) -> float:
-    peaks = [
-        np.nan_to_num(factor.data, posinf=0).max(initial=0) for factor in term.factors.values()
-    ]
-    return abs(term.rate * float(np.prod(peaks)))
 
 
 def _permuted(vector: Vector, source: Descriptor, target: Descriptor, axes: list[int]) -> Vector:
