@@ -120,6 +120,23 @@ def write_text(path: PathLike, text: str) -> None:
         Path(path).write_text(text, encoding="utf-8")
 
 
+def replace_text(path: PathLike, text: str) -> None:
+    """Write text as UTF-8, such that a failure at any moment leaves the old file as it was."""
+    target = Path(os.path.realpath(path))
+    draft = target.parent / f".{os.urandom(8).hex()}.part"
+    with writing(path):
+        try:
+            with draft.open("x", encoding="utf-8", errors="backslashreplace", newline="") as file:
+                if target.exists():
+                    draft.chmod(target.stat().st_mode)
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
 @contextmanager
 def writing(path: PathLike) -> Iterator[None]:
     """Report a failure to write as bad input."""

@@ -2,30 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
 
 from sanpf import export
-from sanpf.api.compare import Comparison
 from sanpf.api.compare import compare as compare_routes
-from sanpf.api.evaluate import Evaluation, chosen
-from sanpf.errors import ModelError, SanpfError, TooClose, TooLarge
-from sanpf.model.expressions import Expression
-from sanpf.model.queries import LongRun, Query, Unanswerable
+from sanpf.api.evaluate import Evaluation
+from sanpf.api.findings import Findings, long_run_results
+from sanpf.errors import ModelError
 from sanpf.results.display import Section, TextTable, count
-from sanpf.results.stations import StationTable
 
 from . import options, ranks, terminal
-
-_MOST_STATIONS = 200
-"""Stations. Each takes some milliseconds, so a longer table costs more than the solve."""
-
-Ranges = Mapping[str, tuple[float, float]]
 
 
 def solve(
@@ -65,8 +57,6 @@ def solve(
         if checkpoint and not mpi:
             terminal.interrupt_on_termination()
         network = options.read_model(model, const, dialect, properties)
-        queries = dict(chosen(network, options.read_only(only, network)))
-        skipped = _without_unanswerable(queries)
         with terminal.progress_bar() as progress:
             evaluation = Evaluation(
                 network,
@@ -80,34 +70,25 @@ def solve(
                 comm=comm,
                 progress=progress,
             )
-            values = _without_ties(evaluation, queries)
-            tied = len(values) < len(queries)
-            queries = {name: queries[name] for name in values}
-            errors = evaluation.errors(queries)
-            for line in evaluation.printed:
-                terminal.tell(line)
-            ranges = _ranges(evaluation, queries) if properties else {}
-            stations = None if only else _stations(evaluation)
+            names = options.read_only(only, network)
+            found = Findings(evaluation, names, terminal.tell, with_ranges=bool(properties))
             if marginals:
                 export.write_marginals(evaluation.solution, marginals, comm)
             if vector:
                 export.write_vector(evaluation.solution, vector)
         if json:
-            extra: dict[str, Any] = {"errors": errors} if errors else {}
-            extra |= {"ranges": ranges} if ranges else {}
-            extra |= stations.as_dict() if stations else {}
-            terminal.write(export.to_json({**evaluation.about(), "results": values, **extra}))
+            terminal.write(export.to_json(found.as_dict()))
         else:
-            terminal.show(_summary(evaluation, values, errors, ranges, stations))
+            terminal.show(_summary(found))
         for note in evaluation.solved.notes if json and evaluation.solved else ():
             terminal.tell(f"note: {note}")
         speaks = not comm or comm.rank == 0
         if results and speaks:
-            export.write_results(values, results)
+            export.write_results(found.values, results)
         if plot:
             from sanpf.plot import pages
 
-            figure = pages.evaluation_figure(evaluation, queries)
+            figure = pages.evaluation_figure(evaluation, found.queries)
             if speaks:
                 pages.save(figure, plot)
         if report:
@@ -115,9 +96,9 @@ def solve(
 
             exactly = None if evaluation.estimates else tol
             routes = compare_routes(network, exactly, truncate, approximate=approximate)
-            write_report(report, model.name, network, routes, values)
-        if skipped or tied:
-            raise typer.Exit(terminal.BAD_INPUT if skipped else terminal.NO_ANSWER)
+            write_report(report, model.name, network, routes, found.values)
+        if found.skipped or found.tied:
+            raise typer.Exit(terminal.BAD_INPUT if found.skipped else terminal.NO_ANSWER)
 
 
 def compare(
@@ -147,70 +128,14 @@ def compare(
         if report:
             from sanpf.plot.report import write_report
 
-            write_report(report, model.name, network, routes, _long_run_results(network, routes))
+            results = long_run_results(network, *routes.solutions.values())
+            write_report(report, model.name, network, routes, results)
         if not routes.agree:
             raise typer.Exit(terminal.DISAGREE)
 
 
-def _without_unanswerable(queries: dict[str, Query]) -> bool:
-    """Report and remove what cannot be answered, before the work starts; say if there was any."""
-    reasons = {name: q.reason for name, q in queries.items() if isinstance(q, Unanswerable)}
-    if reasons and len(reasons) == len(queries):
-        raise ModelError("\n".join(dict.fromkeys(reasons.values())))
-    for name, reason in reasons.items():
-        terminal.tell(f"ModelError: '{name}' is left out: {reason}")
-        del queries[name]
-    return bool(reasons)
-
-
-def _without_ties(evaluation: Evaluation, queries: Mapping[str, Query]) -> dict[str, float]:
-    """The answers. A threshold that is too close to call is reported, and spoils no other."""
-    values = {}
-    evaluation.expect(queries.values())
-    for name, query in queries.items():
-        try:
-            values[name] = evaluation.answer(query)
-        except TooClose as tie:
-            terminal.tell(f"NotConverged: '{name}' is left out: {tie}")
-    if not values:
-        raise typer.Exit(terminal.NO_ANSWER)
-    return values
-
-
-def _ranges(evaluation: Evaluation, queries: Mapping[str, Query]) -> Ranges:
-    """The ranges over several initial states. One that cannot be had spoils no answer."""
-    ranges = {}
-    for name, query in queries.items():
-        try:
-            if found := evaluation.range_over_starts(query):
-                ranges[name] = found
-        except SanpfError as failure:
-            terminal.tell(f"note: '{name}' has no range over the initial states: {failure}")
-    return ranges
-
-
-def _stations(evaluation: Evaluation) -> StationTable | None:
-    """The table of a network of stations. If it cannot be had, the results still stand."""
-    solution, size = evaluation.solved, len(evaluation.network.ledger.stations)
-    if solution is None or not size:
-        return None
-    try:
-        if size > _MOST_STATIONS:
-            raise TooLarge(f"there are over {_MOST_STATIONS} stations; use result.stations()")
-        solution.stations().as_dict()  # the law keeps the values, so showing them cannot fail
-    except SanpfError as error:
-        terminal.tell(f"note: the table of stations is left out: {error}")
-        return None
-    return solution.stations()
-
-
-def _summary(
-    evaluation: Evaluation,
-    values: Mapping[str, float],
-    errors: Mapping[str, float],
-    ranges: Ranges,
-    stations: StationTable | None,
-) -> Iterator[Section]:
+def _summary(found: Findings) -> Iterator[Section]:
+    evaluation, values, errors = found.evaluation, found.values, found.errors
     solution = evaluation.solved
     if solution:
         yield from solution._heading()
@@ -223,20 +148,10 @@ def _summary(
         yield TextTable(["result", "value", "error"], estimates)
     else:
         yield TextTable(["result", "value"], list(values.items()))
-    if ranges:
-        rows = [(name, *ends) for name, ends in ranges.items()]
+    if found.ranges:
+        rows = [(name, *ends) for name, ends in found.ranges.items()]
         yield TextTable(["over the initial states", "least", "greatest"], rows)
-    if stations:
-        yield from stations._sections()
+    if found.stations:
+        yield from found.stations._sections()
     if solution:
         yield from solution._evidence()
-
-
-def _long_run_results(network: Any, routes: Comparison) -> dict[str, float]:
-    exact = [solution for solution in routes.solutions.values() if not solution.approximate]
-    if not exact:
-        return {}
-    evaluation = Evaluation(network)
-    evaluation.solution = exact[0]
-    queries = chosen(network).items()
-    return {n: evaluation.answer(q) for n, q in queries if isinstance(q, Expression | LongRun)}
