@@ -23,6 +23,8 @@ OWN = ""
 """Stands for the automaton whose move is being described."""
 
 Reader = Callable[["Variable"], NDArray[Any]]
+Whole = Callable[["Expression"], bool]
+"""Picks the nodes that a walk takes as leaves, such as a long sum that many rates share."""
 T = TypeVar("T")
 
 
@@ -152,7 +154,9 @@ class Expression:
     def __repr__(self) -> str:
         return self.fold(lambda node, texts: node._write(texts))[0]
 
-    def nodes(self, seen: set[int] | None = None) -> Iterator[Expression]:
+    def nodes(
+        self, seen: set[int] | None = None, whole: Whole | None = None
+    ) -> Iterator[Expression]:
         """Yield each distinct node once, operands first. `seen` holds the ids of those to skip."""
         seen = set() if seen is None else seen
         stack: list[tuple[Expression, bool]] = [(self, False)]
@@ -162,14 +166,18 @@ class Expression:
                 yield node
             elif id(node) not in seen:
                 seen.add(id(node))
-                stack.append((node, True))
-                stack.extend((operand, False) for operand in reversed(node.operands))
+                if not node.operands or (whole and whole(node)):
+                    yield node
+                else:
+                    stack.append((node, True))
+                    stack += [(operand, False) for operand in reversed(node.operands)]
 
-    def fold(self, visit: Callable[[Expression, list[T]], T]) -> T:
+    def fold(self, visit: Callable[[Expression, list[T]], T], whole: Whole | None = None) -> T:
         """Combine the graph bottom up with ``visit(node, what its operands gave)``."""
         done: dict[int, T] = {}
-        for node in self.nodes():
-            done[id(node)] = visit(node, [done[id(operand)] for operand in node.operands])
+        for node in self.nodes(whole=whole):
+            operands = () if whole and whole(node) else node.operands
+            done[id(node)] = visit(node, [done[id(operand)] for operand in operands])
         return done[id(self)]
 
     def evaluate(self, read: Reader) -> NDArray[np.float64]:
@@ -179,7 +187,9 @@ class Expression:
                 lambda node, values: np.asarray(node._compute(values, read), dtype=np.float64)
             )
 
-    def substitute(self, replace: Callable[[Expression], Expression | None]) -> Expression:
+    def substitute(
+        self, replace: Callable[[Expression], Expression | None], whole: Whole | None = None
+    ) -> Expression:
         """Return a copy in which each leaf is ``replace(leaf)``, unless that is None."""
 
         def visit(node: Expression, operands: list[Expression]) -> Expression:
@@ -189,7 +199,7 @@ class Expression:
             same = all(new is old for new, old in zip(operands, node.operands, strict=True))
             return node if same else node._rebuild(operands)
 
-        return self.fold(visit)
+        return self.fold(visit, whole)
 
     def factors(self) -> list[Expression]:
         """Split into expressions whose product it is; a conjunction counts as a product."""
@@ -230,11 +240,11 @@ class Expression:
     @cached_property
     def digest(self) -> bytes:
         """Equal for expressions that are built alike from equal values."""
-        return self.fold(
-            lambda node, parts: hashlib.blake2b(
-                node._identity() + b"".join(parts), digest_size=16
-            ).digest()
-        )
+        for node in self.nodes(whole=lambda node: "digest" in vars(node)):
+            if "digest" not in vars(node):
+                parts = b"".join(operand.digest for operand in node.operands)
+                node.digest = hashlib.blake2b(node._identity() + parts, digest_size=16).digest()
+        return self.digest
 
     def _compute(self, values: list[NDArray[np.float64]], read: Reader) -> Any:
         return self.value
@@ -332,7 +342,10 @@ class Apply(Expression):
     def __init__(self, operator: str, operands: tuple[Expression, ...]) -> None:
         self.operator = operator
         self.operands = operands
-        self.reads = frozenset().union(*(operand.reads for operand in operands))
+        # Rates that hold one long sum share its set of names too.
+        most = max((operand.reads for operand in operands), key=len)
+        others = [o.reads for o in operands if o.reads is not most and not o.reads <= most]
+        self.reads = most.union(*others) if others else most
 
     def _compute(self, values: list[NDArray[np.float64]], read: Reader) -> Any:
         operator = OPERATORS[self.operator]
@@ -454,5 +467,6 @@ def owned_by(expression: Expression, automaton: str) -> Expression:
             Variable(automaton, leaf.field, leaf.label)
             if isinstance(leaf, Variable) and leaf.automaton == OWN
             else None
-        )
+        ),
+        whole=lambda node: OWN not in node.reads,
     )
