@@ -110,10 +110,7 @@ def _counting_is_quicker(model: Model) -> bool:
     rates = [event.rate for event in model.events]
     rates += [rate for part in model.parts() for rate, _ in part.moves.terms]
     lumping = lump(model) if sum(len(rate.reads) for rate in rates) > _MANY_READS else None
-    if lumping is None or not model.finite:
-        return False
-    others = (a.states.size or 1 for a in model.automata if a.name not in lumping.group_of)
-    return math.prod([*others, *(group.lumped_states for group in lumping.groups)]) <= _FEW_COUNTS
+    return lumping is not None and model.finite and lumping.most_states <= _FEW_COUNTS
 
 
 def _by_best_route(request: Request) -> Solution:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -25,8 +26,10 @@ from sanpf.model.synchronisations import Event
 from .copies import Copies, at_most
 from .counting import Asymmetric, Counting, addends, split_constant
 from .events import choices, events_of
+from .fusion import Fusion, given_starts, local_start
 from .rendezvous import Irreducible, Rendezvous, as_rendezvous
 from .symmetry import Orbit, candidates, find_symmetry
+from .units import units
 
 _MOST_ARRANGEMENTS = 4096
 """Partial states of the copies that one term of a question names. Beyond, a solve is quicker."""
@@ -58,29 +61,44 @@ def _fully_lumped(model: Model) -> Lumping | None:
 
 
 def _lumped(model: Model, respected: Sequence[Expression]) -> Lumping | None:
+    """The smaller of the lumpings of single automata, and of units of several."""
     try:
         moves = as_rendezvous(model)
-        counting, orbits = find_symmetry(model, moves, respected)
-        return Lumping(model, moves, counting.groups, orbits) if counting.groups else None
-    except (Irreducible, Asymmetric, RecursionError):
+    except Irreducible:
         return None
+    found = []
+    for sets in ([], *filter(None, [units(model, moves)])):
+        with suppress(Irreducible, Asymmetric, RecursionError):
+            fusion = Fusion(model, moves, sets)
+            carried = list(map(fusion.carried, respected))
+            counting, orbits = find_symmetry(fusion.model, fusion.moves, carried)
+            if counting.groups:
+                found.append((fusion, counting.groups, orbits))
+    for each in sorted(found, key=lambda each: _most_states(each[0].model, each[1])):
+        with suppress(Irreducible, Asymmetric, RecursionError):
+            return Lumping(*each)
+    return None
+
+
+def _most_states(model: Model, groups: Sequence[Copies]) -> int:
+    counted = {name for group in groups for name in group.members}
+    others = (a.states.size or 1 for a in model.automata if a.name not in counted)
+    return math.prod([*others, *(group.lumped_states for group in groups)])
 
 
 class Lumping:
-    """The `original` model, and the `lumped` one, in which each of the `groups` is counted."""
+    """The `original` model, and the `lumped` one, in which each of the `groups` is counted.
 
-    def __init__(
-        self,
-        original: Model,
-        moves: Sequence[Rendezvous],
-        groups: Sequence[Copies],
-        orbits: list[Orbit],
-    ) -> None:
-        self.original, self.groups, self._moves = original, groups, moves
-        self._counting = Counting(original, groups, strict=False)
+    The copies are automata of the `fusion`. Expressions are given in the original's terms.
+    """
+
+    def __init__(self, fusion: Fusion, groups: Sequence[Copies], orbits: list[Orbit]) -> None:
+        self.fusion, self.groups = fusion, groups
+        self.original = original = fusion.original
+        self._counting = Counting(fusion.model, groups, strict=False)
         self.group_of = self._counting.group_of
         automata: dict[str, Automaton] = {}
-        for automaton in original.automata:  # the counters stand where their first copy stood
+        for automaton in fusion.model.automata:  # the counters stand where their first copy stood
             group = self.group_of.get(automaton.name)
             own = group.counters if group else [Automaton(automaton.name, states=automaton.states)]
             automata |= {each.name: each for each in own}
@@ -96,6 +114,11 @@ class Lumping:
         self.lumped = Model(automata.values(), events, start, forbidden=forbidden)
         self.lumped.start_weights = tuple(weights)
 
+    @property
+    def most_states(self) -> int:
+        """A bound on the lumped states of the finite automata."""
+        return _most_states(self.fusion.model, self.groups)
+
     def describe(self) -> str:
         """The groups, as a note should show them."""
         shown = [f"the {group.count:,} copies of '{group.name}'" for group in self.groups[:4]]
@@ -103,7 +126,7 @@ class Lumping:
 
     def counted(self, expression: Expression) -> Expression:
         """An expression as a function of the lumped state; `Asymmetric` if it is none."""
-        counted = self._counting.counted(expression)
+        counted = self._counting.counted(self.fusion.carried(expression))
         if self._counting.named(counted):
             raise Asymmetric
         return counted
@@ -124,7 +147,7 @@ class Lumping:
     @cached_property
     def _by_action(self) -> dict[str, list[Rendezvous]]:
         found = defaultdict(list)
-        for move in self._moves:
+        for move in self.fusion.original_moves:
             for name in move.actions:
                 found[name].append(move)
         return found
@@ -133,7 +156,7 @@ class Lumping:
         """An expression's mean given the lumped state; `Asymmetric` if it names too many copies."""
         counting, scales = self._counting, defaultdict[Hashable, list[float]](list)
         terms: dict[Hashable, Expression] = {}
-        for addend in addends(counting.counted(expression)):
+        for addend in addends(counting.counted(self.fusion.carried(expression))):
             for picks, value in self._arrangements(addend):
                 scale, rest = split_constant(value)
                 key = frozenset(Counter(picks).items()), counting.key(rest)
@@ -170,7 +193,8 @@ class Lumping:
 
     def _start(self) -> tuple[Any, list[Expression]]:
         """The lumped model's `initial`, and the weights that count each state's arrangements."""
-        start = self.original.start
+        model = self.fusion.model
+        start = model.start
         if isinstance(start, Expression):
             condition = self.counted(as_condition(start))
             free = [group for group in self.groups if not self._is_pinned(group, condition)]
@@ -178,10 +202,7 @@ class Lumping:
             return apply("and", condition, *(g.counts[g.rest] >= 0 for g in self.groups)), weights
         others = {name: own for name, own in start.items() if name not in self.group_of}
         if all(len(start[group.name]) == 1 for group in self.groups):
-            initial = self.original.initial or {}
-            assert isinstance(initial, dict)
-            named = {self.original.automaton(key).name: value for key, value in initial.items()}
-            return {name: value for name, value in named.items() if name in others}, []
+            return {name: own for name, own in given_starts(model).items() if name in others}, []
         tests, weights = [group.counts[group.rest] >= 0 for group in self.groups], []
         for name, own in others.items():
             level, phase = Variable(name, "@level"), Variable(name, "@phase")
@@ -191,10 +212,7 @@ class Lumping:
                 apply("add", *(c * s for c, s in zip(own.values(), states, strict=True)))
             )
         for group in self.groups:
-            chances, window = np.zeros(group.size), group.window
-            for at, chance in start[group.name].items():
-                chances[window.index(*at)] = chance
-            weights += _multinomial(group, chances)
+            weights += _multinomial(group, local_start(model, group.name))
         return apply("and", *tests), weights
 
     def _is_pinned(self, group: Copies, condition: Expression) -> bool:

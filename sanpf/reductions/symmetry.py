@@ -240,7 +240,7 @@ class _Proof:
                 for a, m in counted.others
             ]
             shape = frozenset(
-                (a.name, tuple((key(c), _content(p)) for c, p in m.terms)) for a, m in others
+                (a.name, tuple((key(c), content(p)) for c, p in m.terms)) for a, m in others
             )
             orbit = orbits.setdefault(
                 (key(rate), shape, moves, broadcasts),
@@ -273,7 +273,8 @@ def _digits(weight: float) -> str:
     return f"{weight:.14e}"
 
 
-def _content(pattern: Pattern) -> Hashable:
+def content(pattern: Pattern) -> Hashable:
+    """Equal for patterns with the same entries, given in the same way."""
     if not isinstance(pattern, Matrix):
         return pattern
     rows, columns = (np.asarray(axis, dtype=np.int64) for axis in pattern.weights.coords)

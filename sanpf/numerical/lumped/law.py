@@ -112,32 +112,34 @@ class LumpedView(VectorLaw):
 
     @advised()
     def _marginal(self, automata: Sequence[Automaton]) -> tuple[Sequence[Window], Vector]:
-        group_of = self._lumping.group_of
-        others = [
-            self._lumping.lumped.automaton(a.name) for a in automata if a.name not in group_of
-        ]
+        fusion, group_of = self._lumping.fusion, self._lumping.group_of
+        self._sharpen([a for a in automata if fusion.holders([a])[0].name in group_of])
+        table, cuts = (
+            fusion.split(self._fused_marginal(fusion.holders(automata)), automata),
+            self.cuts,
+        )
+        return [a.states.window(cuts.get(a.name, 0)) for a in automata], table
+
+    def _fused_marginal(self, automata: Sequence[Automaton]) -> Vector:
+        group_of, names = self._lumping.group_of, [automaton.name for automaton in automata]
+        others = [self._lumping.lumped.automaton(name) for name in names if name not in group_of]
         if len(others) == len(automata):
-            return self._inner._marginal(others)
+            return self._inner._marginal(others)[1]
         copies = [automaton for automaton in automata if automaton.name in group_of]
-        kind = tuple(group_of.get(automaton.name, automaton.name) for automaton in automata)
+        # A new mean may have sharpened the law.
+        kind = len(self._means), *(group_of.get(name, name) for name in names)
         if kind not in self._marginals or others:
-            self._sharpen(copies)
             shown = self._inner._marginal(others)[0] if others else []
             table = self._joint([group_of[each.name] for each in copies], others, shown)
-            order = np.argsort(
-                [automata.index(self.network.automaton(a.name)) for a in others + copies]
-            )
+            order = np.argsort([names.index(automaton.name) for automaton in others + copies])
             self._marginals[kind] = table.transpose(order)
-        cuts = self.cuts
-        return [a.states.window(cuts.get(a.name, 0)) for a in automata], self._marginals[kind]
+        return self._marginals[kind]
 
     def _sharpen(self, copies: Sequence[Automaton]) -> None:
         """Ask for each cell as a probability, which makes an iterative law right in rare ones."""
         windows = [automaton.states.window() for automaton in copies]
-        if (
-            getattr(self._inner, "error", 0)
-            and math.prod(w.size for w in windows) <= _MOST_SHARP_CELLS
-        ):
+        iterative = getattr(self._inner, "error", 0) > 0
+        if iterative and copies and math.prod(w.size for w in windows) <= _MOST_SHARP_CELLS:
             for cell in itertools.product(*(range(window.size) for window in windows)):
                 tests = (
                     (Variable(a.name, "@level") == w.level[at]) * (a.phase == w.phase[at])
@@ -188,6 +190,7 @@ class LumpedView(VectorLaw):
         lumping, compiled = self._lumping, self._compiled
         states = compiled.descriptor.states()
         wanted = {name: states[:, d] for name, d in compiled.space.dimension.items()}
+        wanted |= {unit.automaton.name: unit.encode(wanted) for unit in lumping.fusion.units}
         log = np.zeros(len(states))
         for each in lumping.groups:
             members = np.array([wanted[name] for name in each.members])
