@@ -51,20 +51,32 @@ class Account:
 
 
 @dataclass(frozen=True, eq=False)
-class TaggedView:
-    """What a tagged customer meets at an FCFS station whose automaton has the station's name.
+class TaggedClass:
+    """How the customers of one class come to an FCFS station, and are served there.
 
-    `drain` is what those ahead of it do, and `stages` are the rates at which its own service
-    ends and goes on. `senders` are the rates and chances of arrivals from elsewhere, and
-    `feedback` is the rate of those from the station itself.
+    `stages` are the rates at which a service ends and goes on. `senders` are the rates and chances
+    of arrivals from elsewhere, and `feedback` holds the departures that come straight back.
     """
 
+    stages: tuple[tuple[Expression, Expression], ...]
+    senders: tuple[tuple[Expression, Expression], ...] = ()
+    feedback: Moves = field(default_factory=Moves)
+
+
+@dataclass(frozen=True, eq=False)
+class TaggedView:
+    """What a tagged customer meets at an FCFS station.
+
+    `drain` is what those ahead of it do. It moves the station's `automaton`; if that is None, only
+    the number of customers `present` matters, and it moves that.
+    """
+
+    automaton: str | None
+    present: Expression
     servers: Expression
     drain: Moves
     patience: Expression
-    stages: tuple[tuple[Expression, Expression], ...]
-    senders: tuple[tuple[Expression, Expression], ...]
-    feedback: Expression
+    classes: Mapping[str | None, TaggedClass]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,17 +8,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from sanpf.model.expressions import (
     ONE,
     Expression,
-    Lookup,
-    Variable,
     apply,
-    maximum,
-    minimum,
-    owned_by,
     where,
 )
 from sanpf.model.labels import Label, as_labels, collect_labels
@@ -26,6 +19,7 @@ from sanpf.model.matrices import ROW_TOLERANCE
 from sanpf.model.model import Model
 from sanpf.model.moves import STAY
 from sanpf.model.synchronisations import Part
+from sanpf.model.weights import total_weight
 
 _MOST_CHAINS = 50_000
 """Chains of labels. Rewriting more would take longer than a minute."""
@@ -45,7 +39,7 @@ class Rendezvous(NamedTuple):
 
     def total_rate(self) -> Expression:
         """How often it fires in each state, self-loops included."""
-        return apply("mul", self.rate, *(total_weight(part) for part in self.parts))
+        return apply("mul", self.rate, *map(_weight, self.parts))
 
 
 def as_rendezvous(model: Model) -> list[Rendezvous]:
@@ -80,22 +74,10 @@ def _chains(labels: Mapping[str, Label], so_far: Rendezvous, name: str) -> Itera
         longer = heard._replace(parts=(*heard.parts, *reaction.parts))
         yield from [longer] if reaction.emits is None else _chains(labels, longer, reaction.emits)
     if label.stays:
-        missing = 1 - total_weight(Part(label.receiver, label.weights))
+        missing = 1 - _weight(Part(label.receiver, label.weights))
         silent = STAY * where(missing > ROW_TOLERANCE, missing, 0)
         yield heard._replace(parts=(*heard.parts, Part(label.receiver, silent)))
 
 
-def total_weight(part: Part) -> Expression:
-    """The weight of all a part's moves out of a state."""
-    name, space = part.automaton.name, part.automaton.states
-    terms = []
-    for coefficient, pattern in part.moves.terms:
-        # Past the levels that a pattern names, each level is like the last.
-        window = space.window(pattern.reach(space) + 2)
-        found = pattern.entries(window)
-        place = (window.level - window.low) * window.width + window.phase
-        table = np.bincount(place[found.source], found.weight, place[-1] + 1)
-        level = minimum(maximum(Variable(name, "@level"), window.low), window.high) - window.low
-        index = level * window.width + Variable(name, "@phase") if space.phases else level
-        terms.append(owned_by(coefficient, name) * Lookup(table, index))
-    return apply("add", *terms)
+def _weight(part: Part) -> Expression:
+    return total_weight(part.moves, part.automaton.name, part.automaton.states)

@@ -107,7 +107,8 @@ class StationMeasures(Displayed):
         if isinstance(station.line, Unanswerable):
             raise ModelError(station.line.reason)
         mean = self.response_time if with_service else self.waiting_time
-        return tagged_delay(self._totals.solution, self.name, station.line, with_service, mean)
+        solution = self._totals.solution
+        return tagged_delay(solution, self.name, station.line, self.job_class, with_service, mean)
 
     def __repr__(self) -> str:
         return f"<measures of '{self.name}'>"

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,12 @@ from scipy.sparse.linalg import spsolve
 from scipy.special import gammaln, softmax, xlogy
 
 from sanpf.errors import ModelError, NotConverged, TooLarge
-from sanpf.model.accounts import TaggedView
-from sanpf.model.expressions import Variable, apply
+from sanpf.model.accounts import TaggedClass, TaggedView
+from sanpf.model.expressions import ONE, OWN, Expression, Variable, owned_by
+from sanpf.model.expressions.operators import multiply
+from sanpf.model.moves import Moves, Scaled
 from sanpf.model.queries import Reward
-from sanpf.model.states import Window
+from sanpf.model.states import NATURALS
 
 from .totals import LongRunLaw
 
@@ -37,6 +40,10 @@ _MOST_STEPS = 1_000_000
 """Steps of uniformisation, which take some ten seconds."""
 _LEAST_TAIL = 0.99e-4
 """Chance. A marginal leaves out 3e-12, which moves a percentile further out by over 1e-8."""
+_LEFT_OUT = 1e-14
+"""Probability of the totals that are not listed. It is less than a marginal leaves out."""
+_MOST_ASKED = 200
+"""States of a finite station. With more, one joint marginal is quicker than a mean for each."""
 _SPREAD = 12
 """Standard deviations of a Poisson count. Less than 1e-30 lies beyond them."""
 
@@ -109,25 +116,37 @@ class Delay:
 
 
 def tagged_delay(
-    solution: LongRunLaw, name: str, line: TaggedView, with_service: bool, mean: float
+    solution: LongRunLaw,
+    name: str,
+    line: TaggedView,
+    job_class: str | None,
+    with_service: bool,
+    mean: float,
 ) -> Delay:
     """The waiting or response time at a station, checked against its `mean` by Little's law."""
-    (window,), law = solution._marginal([solution.network.automaton(name)])
-    seen = _seen(solution, name, line, window, law)
-    waits = window.level >= line.servers.value
-    drain = line.drain.matrix(window)[waits]
+    station = _Arrivals(solution, line)
+    classes = [each for c, each in line.classes.items() if job_class in (None, c)]
+    seen = station.seen(classes)
+    drain = line.drain.matrix(station.window)
+    # A phase in which many are present and none is served cannot be reached.
+    waits = (station.present >= line.servers.value) & (drain.sum(axis=1) > 0)
+    drain = drain[waits]
     moves, done = drain[:, waits], drain[:, ~waits].sum(axis=1)
-    start, at_once = seen[waits], float(seen[~waits].sum())
-    gone = np.full(len(start), line.patience.value)
-    ends, onward = np.array([[rate.value for rate in stage] for stage in line.stages]).T
-    if with_service:
-        first, none = np.eye(1, len(ends))[0], np.zeros((len(ends), len(start)))
-        blocks = [[moves, np.outer(done, first)], [none, np.diag(onward[:-1], 1)]]
-        moves = sparse.block_array([[sparse.coo_array(b) for b in row] for row in blocks]).tocsr()
-        start, at_once = np.append(start, at_once * first), 0.0
-        done, gone = np.append(0 * done, ends), np.append(gone, 0 * ends)
-    delay = Delay(start, at_once, moves, done, gone)
-    if not abs(delay._mean - mean) <= _AGREEMENT * mean + _UNLISTED / (ends + onward).min():
+    gone = np.full(len(done), line.patience.value)
+    services = [np.array([[r.value for r in stage] for stage in c.stages]).T for c in classes]
+    if with_service:  # each class waits in a block of its own, which leads to its own service
+        blocks, parts = [], []
+        for (ends, onward), own in zip(services, seen, strict=True):
+            first, none = np.eye(1, len(ends))[0], np.zeros((len(ends), len(done)))
+            rows = [[moves, np.outer(done, first)], [none, np.diag(onward[:-1], 1)]]
+            blocks.append(sparse.block_array([[sparse.coo_array(b) for b in row] for row in rows]))
+            parts += [(own[waits], 0 * done, gone), (own[~waits].sum() * first, ends, 0 * ends)]
+        start, done, gone = map(np.concatenate, zip(*parts, strict=True))
+        delay = Delay(start, 0.0, sparse.block_diag(blocks, "csr"), done, gone)
+    else:
+        delay = Delay(seen[:, waits].sum(axis=0), float(seen[:, ~waits].sum()), moves, done, gone)
+    slowest = min(service.sum(axis=0).min() for service in services)
+    if not abs(delay._mean - mean) <= _AGREEMENT * mean + _UNLISTED / slowest:
         raise NotConverged(
             f"at station '{name}', a tagged customer's mean time is {delay._mean:.10g}, but "
             f"Little's law gives {mean:.10g}; solve without truncate or approximate"
@@ -135,18 +154,66 @@ def tagged_delay(
     return delay
 
 
-def _seen(solution: LongRunLaw, name: str, line: TaggedView, window: Window, law: Floats) -> Floats:
-    """The law of the station that those who get in find."""
-    inflow = apply("add", 0, *(rate * chance for rate, chance in line.senders))
-    if inflow.reads <= {name}:
-        flows = law * window.evaluate(inflow)
-    else:
+class _Arrivals:
+    """The states of a station that matter, as a `window`, and how many are `present` in each."""
+
+    def __init__(self, solution: LongRunLaw, line: TaggedView) -> None:
+        self._solution, self._line, self._weighed = solution, line, dict[bytes, Floats]()
+        if line.automaton is None:
+            top = 8
+            while solution.reward(Reward(line.present > top)) > _LEFT_OUT:
+                top += top // 2
+            self.window = NATURALS.window(top)
+            self.present: NDArray[Any] = self.window.level
+        else:
+            self._automaton = solution.network.automaton(line.automaton)
+            (self.window,), self._law = solution._marginal([self._automaton])
+            self.present = self.window.evaluate(line.present)
+
+    def seen(self, classes: Sequence[TaggedClass]) -> Floats:
+        """For each class, the chance that one who gets in is of it and finds each state."""
+        flows = np.zeros((len(classes), self.window.size))
+        for row, each in zip(flows, classes, strict=True):
+            for rate, chance in each.senders:
+                if rate.reads or rate.value:
+                    row += self._flows(rate) * chance.value
+            if self.window.space.finite:
+                row[self.present == self.present.max()] = 0
+            for rate, pattern in each.feedback.terms:
+                departures = Moves((Scaled(ONE, pattern),)).matrix(self.window)
+                row += self._flows(owned_by(rate, self._line.automaton or OWN)) @ departures
+        return np.divide(flows, flows.sum())
+
+    def _flows(self, rate: Expression) -> Floats:
+        """The mean of a rate, split by the station's state."""
+        if not rate.reads and rate is not ONE:
+            return rate.value * self._flows(ONE)
+        if rate.digest not in self._weighed:
+            self._weighed[rate.digest] = self._split(rate)
+        return self._weighed[rate.digest]
+
+    def _split(self, rate: Expression) -> Floats:
+        solution, window, name = self._solution, self.window, self._line.automaton
+        if name is None:
+            tests = (self._line.present == level for level in range(window.size))
+            return np.array([solution.reward(Reward(rate * here)) for here in tests])
+        if rate.reads <= {name}:
+            return np.multiply(self._law, window.evaluate(rate))
+        if window.space.finite and np.count_nonzero(self._law) > _MOST_ASKED:
+            names = [name, *sorted(rate.reads - {name})]
+            windows, joint = solution._marginal([solution.network.automaton(n) for n in names])
+            own, places = (
+                dict(zip(names, windows, strict=True)),
+                np.indices(joint.shape, sparse=True),
+            )
+            rates = rate.evaluate(
+                lambda v: own[v.automaton].column(v)[places[names.index(v.automaton)]]
+            )
+            return np.asarray(multiply(joint, rates).reshape(window.size, -1).sum(axis=1))
         level, phase = Variable(name, "@level"), Variable(name, "@phase")
         flows = np.zeros(window.size)
-        for k in np.flatnonzero(law):
+        for k in np.flatnonzero(self._law):
             here = level == int(window.level[k])
             here = here * (phase == int(window.phase[k])) if window.space.phases else here
-            flows[k] = solution.reward(Reward(inflow * here))
-    flows[window.level == window.space.high] = 0
-    flows[:-1] += (law * window.evaluate(line.feedback))[1:]
-    return np.divide(flows, flows.sum())
+            flows[k] = solution.reward(Reward(rate * here))
+        return flows

@@ -11,10 +11,11 @@ the accounts from which a result gives each station's measures.
 """
 
 from .blocking import tandem
-from .classes import FCFS, IS, LCFS, PS, Priority
+from .classes import IS, LCFS, PS
 from .connections import assemble, connect
 from .coxian import Coxian
 from .demands import from_demands
+from .ordered import FCFS, Priority
 from .queues import Buffer, GQueue, Queue, Retrial
 from .routing import g_network, jackson
 from .sources import MAP, MMPP, Source

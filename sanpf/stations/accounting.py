@@ -12,25 +12,19 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from sanpf.model.accounts import Account, Entry, Ledger, Shortcut, StationAccounts, TaggedView
 from sanpf.model.checks import row_sums
 from sanpf.model.expressions import (
     ONE,
     ZERO,
     Expression,
-    Lookup,
-    Variable,
     apply,
-    minimum,
-    owned_by,
 )
 from sanpf.model.matrices import ROW_TOLERANCE
-from sanpf.model.moves import UP, Moves
-from sanpf.model.patterns import Pattern, Shift
+from sanpf.model.moves import DOWN, UP, Moves
 from sanpf.model.queries import Reward, Unanswerable
 from sanpf.model.states import NATURALS, StateSpace
+from sanpf.model.weights import total_weight
 
 from .station import Connection, Duty, Port, Station
 
@@ -89,13 +83,16 @@ class _Books:
             self.out[connection.source].append(connection)
         self.heard = set(self.into)
         self.blocking = {port for port in self.heard if _may_block(port)}
-        self.emitted = {
-            port.station[rule.emits]
+        self.emitted = {output for port in self.heard for output in _emitted_by(port)}
+        self._sets_off = {
+            port: [c.target for output in _emitted_by(port) for c in self.out[output]]
             for port in self.heard
-            for rule in port.station.inputs[port.label]
-            if rule.emits
         }
-        self.relays = any(self.out[port] and not _is_bypass(port) for port in self.emitted)
+        self.relays = any(
+            not (_is_bypass(port) or any(connection is inner for inner in port.station.inner))
+            for port in self.emitted
+            for connection in self.out[port]
+        )
 
     def accounts(self, station: Station) -> StationAccounts:
         classes = {c: self._account(station, duty) for c, duty in station._duties.items()}
@@ -116,7 +113,8 @@ class _Books:
         refused: Entry = _NOTHING
         turned_away: Entry = _NOTHING
         if refuses := station._refuses:
-            refused = self._effect(target, refuses, lambda sender: bool(sender._duties))
+            if not station._holds_back:
+                refused = self._effect(target, refuses, lambda sender: bool(sender._duties))
             if isinstance(refused, Reward) and not refused.firings:
                 sent = self._effect(target, refuses, lambda sender: not sender._duties)
                 turned_away = _added([sent, Reward(duty.outside * refuses(station.count()))])
@@ -142,15 +140,8 @@ class _Books:
 
     def _onward(self, inputs: Sequence[Port]) -> set[Port]:
         """The inputs that these may set off at once, however indirectly."""
-        found: set[Port] = set()
-        stack = list(inputs)
-        while stack:
-            station, label = stack.pop()
-            outputs = [station[rule.emits] for rule in station.inputs[label] if rule.emits]
-            new = {c.target for output in outputs for c in self.out[output]} - found
-            found |= new
-            stack += new
-        return found
+        first = {port for each in inputs for port in self._sets_off.get(each, ())}
+        return reached(first, self._sets_off)
 
     def _is_blocked(self, output: Port) -> bool:
         if not self.blocking:
@@ -204,24 +195,30 @@ class _Books:
     def _line(self, station: Station) -> TaggedView | Unanswerable:
         if station._line is None:
             return Unanswerable(
-                f"station '{station.name}': the distribution of a time needs a Queue or Buffer "
-                "with fixed rates and servers, and no breakdowns"
+                f"station '{station.name}': the distribution of a time needs a Queue, Buffer or "
+                "FCFS with fixed rates and servers, and no breakdowns or blocking after service"
             )
-        duty = station._duties[None]
-        output, connections = station[duty.output], self.into[station[duty.input]]
-        back = [c.probability for c in connections if c.source == output]
-        if (
-            self._is_blocked(output)
-            or any(c.source in self.emitted for c in connections)
-            or (back and len(station._line.stages) > 1)
-        ):
-            return Unanswerable(
-                f"station '{station.name}': the distribution of a time is not known with blocked "
-                "departures, arrivals that a signal sets off, or Coxian service that feeds itself"
-            )
-        senders = [(self.rate(c.source), c.probability) for c in connections if c.source != output]
-        feedback = self.rate(output) * apply("add", *back) if back else ZERO
-        return replace(station._line, senders=((duty.outside, ONE), *senders), feedback=feedback)
+        classes = {}
+        for c, duty in station._duties.items():
+            connections = self.into[station[duty.input]]
+            if self._is_blocked(station[duty.output]) or any(
+                source in self.emitted for source, _, _ in connections
+            ):
+                return Unanswerable(
+                    f"station '{station.name}': the distribution of a time is not known with "
+                    "blocked departures, or arrivals that a signal sets off"
+                )
+            senders: list[tuple[Expression, Expression]] = [(duty.outside, ONE)]
+            feedback = Moves()
+            for source, _, chance in connections:
+                if source.station is not station:
+                    senders.append((self.rate(source), chance))
+                elif station._line.automaton is None:
+                    feedback += self.rate(source) * chance * DOWN
+                else:
+                    feedback += sum(moves for _, moves in station.outputs[source.label]) * chance
+            classes[c] = replace(station._line.classes[c], senders=(*senders,), feedback=feedback)
+        return replace(station._line, classes=classes)
 
     def circuit(
         self, stations: Sequence[Station], job_class: str | None, occupied: set[str]
@@ -255,6 +252,7 @@ def _caveats(station: Station) -> Iterator[tuple[str, str]]:
     for duty in station._duties.values():
         faults = ["leaves out arrivals from outside"] * (duty.outside is not ZERO)
         faults += ["counts arrivals that find no room"] * bool(station._refuses)
+        faults += ["leaves out those who wait for room"] * station._holds_back
         faults += ["counts customers who give up"] * (
             duty.leaves is not ZERO and not station._removes
         )
@@ -282,6 +280,10 @@ def _added(entries: Sequence[Entry]) -> Entry:
         return rewards[0] if rewards else _NOTHING
     firings = {name: amount for reward in rewards for name, amount in reward.firings.items()}
     return Reward(apply("add", *(reward.rate for reward in rewards)), firings)
+
+
+def _emitted_by(port: Port) -> list[Port]:
+    return [port.station[rule.emits] for rule in port.station.inputs[port.label] if rule.emits]
 
 
 def _is_bypass(output: Port) -> bool:
@@ -312,39 +314,17 @@ def _may_block(port: Port) -> bool:
 def _taken(port: Port) -> Expression:
     """The chance that an input has a move."""
     rules = port.station.inputs[port.label]
-    return _total(port.station, [(rule.automaton, rule.weights) for rule in rules])
+    return _weight_of(port.station, [(rule.automaton, rule.weights) for rule in rules])
 
 
 def _rate(port: Port) -> Expression:
     """The rate of an output's timed moves."""
-    return _total(port.station, port.station.outputs.get(port.label, ()))
+    return _weight_of(port.station, port.station.outputs.get(port.label, ()))
 
 
-def _total(station: Station, parts: Sequence[tuple[str, Moves]]) -> Expression:
+def _weight_of(station: Station, parts: Sequence[tuple[str, Moves]]) -> Expression:
     terms = [
-        owned_by(weight, name)
-        * _row_sum(pattern, name, StateSpace.of(station.components[name].states))
+        total_weight(moves, name, StateSpace.of(station.components[name].states))
         for name, moves in parts
-        for weight, pattern in moves.terms
     ]
     return apply("add", *terms) if terms else ZERO
-
-
-def _row_sum(pattern: Pattern, name: str, space: StateSpace) -> Expression:
-    level = Variable(name, "@level")
-    if isinstance(pattern, Shift) and not (space.phases or pattern.saturate):
-        if pattern.step < 0 and space.low is not None:
-            return level >= space.low - pattern.step
-        if pattern.step > 0 and space.high is not None:
-            return level <= space.high - pattern.step
-        return ONE
-    # Past the levels that a pattern names, its rows repeat.
-    window = space.window(pattern.reach(space) + 2)
-    found = pattern.entries(window, np.ones(window.size))
-    table = np.zeros((window.high - window.low + 1, window.width))
-    rows = window.level[found.source] - window.low, window.phase[found.source]
-    np.add.at(table, rows, found.weight)
-    if not space.phases:
-        return Lookup(table[:, 0], level - window.low if window.low else level)
-    row = apply("max", minimum(level, window.high), window.low) - window.low
-    return Lookup(table.ravel(), row * window.width + Variable(name, "@phase"))

@@ -6,8 +6,7 @@ A service is a rate or a `Coxian`. With one class, the ports are ``"arrival"`` a
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +18,6 @@ from sanpf.model.expressions import (
     Lookup,
     Variable,
     apply,
-    as_expression,
-    maximum,
     minimum,
 )
 from sanpf.model.moves import DOWN, UP, Moves
@@ -29,6 +26,7 @@ from sanpf.model.states import NATURALS
 from .arguments import server_count, whole_number
 from .connections import connect
 from .coxian import as_service
+from .rows import MOST_ROWS, Discipline, Kind, Row, Rows
 from .station import (
     ARRIVAL,
     DEPARTURE,
@@ -40,18 +38,8 @@ from .station import (
     capacity_test,
 )
 
-_MOST_STACKS = 100_000
-"""States of one station. Building more, stack by stack in Python, takes many seconds."""
-_MOST_PLACES = 20_000_000
-"""Customers in all the states of one station. Their rows and labels take about a gigabyte."""
 
-Kind = tuple[str | None, int]
-"""A class, and a stage of its service."""
-Row = tuple[Kind, ...]
-"""The customers of a station, in their order."""
-
-
-class _Classes(Station):
+class WithClasses(Station):
     """What the disciplines share. The customers are either counted, or listed in their order."""
 
     def __init__(self, name: str, service: Any, customers: int | Mapping[str, int]) -> None:
@@ -72,7 +60,8 @@ class _Classes(Station):
             for c, count in counts.items()
             if count
         }
-        self._rows: list[Row] | None = None
+        self._rows: Rows | None = None
+        self._behind: dict[str | None, str] = {}
         self._busy: dict[str | None, Expression] = {}
 
     def _sources(self, heard: set[Port]) -> Iterator[str]:
@@ -100,12 +89,21 @@ class _Classes(Station):
         kinds = self._kinds_of(customer_class)
         if self._rows is None:
             return apply("add", *(Variable(self._counter(kind)) for kind in kinds))
-        return self._tally(kinds, self._rows)
+        behind = [Variable(name) for c, name in self._behind.items() if customer_class in (None, c)]
+        return apply(
+            "add", Lookup(self._rows.tally(kinds), Variable(self.automaton, "@level")), *behind
+        )
+
+    def _present(self, customer_class: str | None) -> Expression:
+        """An expression with the mean of `count`."""
+        return self.count(customer_class)
 
     @cached_property
     def _duties(self) -> Mapping[str | None, Duty]:
         return {
-            c: Duty(self.count(c), self._busy[c], c or ARRIVAL, c or DEPARTURE, service=s._mean())
+            c: Duty(
+                self._present(c), self._busy[c], c or ARRIVAL, c or DEPARTURE, service=s._mean()
+            )
             for c, s in self.services.items()
         }
 
@@ -155,7 +153,7 @@ class _Classes(Station):
         staged = len(self.services[kind[0]].rates) > 1
         return ".".join(filter(None, [self.name, kind[0], str(kind[1] + 1) if staged else None]))
 
-    def _list(
+    def _bound(
         self,
         suffix: str,
         capacity: Any,
@@ -163,80 +161,46 @@ class _Classes(Station):
         arrange: Callable[[Row], Row],
         skips: bool = False,
     ) -> None:
-        """One automaton, with a state for each row of customers that can occur.
-
-        An arrival joins the end, `arrange` puts the row in order, and its part `serving` is
-        served. An arrival that finds it full is lost, or if it `skips`, departs at once.
-        """
-        name, self.automaton = self.name, f"{self.name}.{suffix}"
-        capacity = whole_number(capacity, name, "the capacity")
-        if sum(self.customers.values()) > capacity or capacity < 1:
-            raise ModelError(f"station '{name}': the capacity {capacity} is too small")
+        """List all the customers. One who finds it full is lost, or if it `skips`, departs."""
+        room = whole_number(capacity, self.name, "the capacity")
+        if sum(self.customers.values()) > room or room < 1:
+            raise ModelError(f"station '{self.name}': the capacity {room} is too small")
         start = arrange(tuple((c, 0) for c, n in self.customers.items() for _ in range(n)))
-        rows, steps = self._explore(start, capacity, serving, arrange)
-        text = {row: self._text(row) for row in rows}
-        arcs: dict[tuple[Kind, str], Counter[tuple[str, str]]] = defaultdict(Counter)
-        for kind, step, source, target in steps:
-            arcs[kind, step][text[source], text[target]] += 1
-        moves = defaultdict(Moves, {key: Moves.of(pairs) for key, pairs in arcs.items()})
+        rules = Discipline(lambda row, _: len(row) < room, arrange, serving)
+        self._list(suffix, rules, start, {c: c or DEPARTURE for c in self.services if skips})
+        self._refuses = capacity_test(room)
+
+    def _list(
+        self, suffix: str, rules: Discipline, start: Row, overflow: Mapping[str | None, str]
+    ) -> None:
+        """One automaton, with a state for each row. Who is not admitted sets off an `overflow`."""
+        self.automaton = name = f"{self.name}.{suffix}"
+        self._rows = rows = Rows(self.name, self.kinds, rules, start)
         local = Moves()
         for kind in self.kinds:
-            (leave, proceed), output = self._rates(kind), kind[0] or DEPARTURE
-            local += proceed * moves[kind, "proceed"]
-            senders = self.outputs.setdefault(output, [])
-            senders.append((self.automaton, leave * moves[kind, "leave"]))
+            leave, proceed = self._rates(kind)
+            local += proceed * self._moves(kind, "proceed")
+            senders = self.outputs.setdefault(kind[0] or DEPARTURE, [])
+            senders.append((name, leave * self._moves(kind, "leave")))
             if kind[1] == 0:
                 self.inputs[kind[0] or ARRIVAL] = [
-                    InputRule(self.automaton, moves[kind, "join"]),
-                    InputRule(self.automaton, moves[kind, "full"], output if skips else None),
+                    InputRule(name, self._moves(kind, "join")),
+                    InputRule(name, self._moves(kind, "full"), overflow.get(kind[0])),
                 ]
-        self.components[self.automaton] = StationAutomaton(list(text.values()), local, text[start])
-        self._rows, self._refuses = rows, capacity_test(capacity)
+        self.components[name] = StationAutomaton(rows.labels, local, rows.start)
         for c in self.services:
-            self._busy[c] = self._tally(self._kinds_of(c), [row[serving] for row in rows])
+            busy = rows.tally(self._kinds_of(c), rules.serving)
+            self._busy[c] = Lookup(busy, Variable(name, "@level"))
 
-    def _explore(
-        self, start: Row, capacity: int, serving: slice, arrange: Callable[[Row], Row]
-    ) -> tuple[list[Row], list[tuple[Kind, str, Row, Row]]]:
-        """The rows, shortest first, and each step with the kind of customer that makes it."""
-        rows = list(dict.fromkeys([(), start]))
-        found, steps, places = set(rows), [], 0
-        for row in rows:
-            targets = [
-                ((c, 0), "join", (*row, (c, 0))) if len(row) < capacity else ((c, 0), "full", row)
-                for c in self.services
-            ]
-            for k in range(len(row))[serving]:
-                (c, stage), before, behind = row[k], row[:k], row[k + 1 :]
-                targets.append((row[k], "leave", before + behind))
-                if stage + 1 < len(self.services[c].rates):
-                    targets.append((row[k], "proceed", (*before, (c, stage + 1), *behind)))
-            for kind, step, unordered in targets:
-                target = arrange(unordered)
-                steps.append((kind, step, row, target))
-                if target not in found:
-                    found.add(target)
-                    rows.append(target)
-                    places += len(target)
-            if len(rows) > _MOST_STACKS or places > _MOST_PLACES:
-                raise TooLarge(
-                    f"station '{self.name}' has too many orders of its customers to list; lower "
-                    "its capacity, or give none"
-                )
-        rank = {kind: k for k, kind in enumerate(self.kinds)}
-        return sorted(rows, key=lambda row: (len(row), [rank[kind] for kind in row])), steps
-
-    def _tally(self, kinds: Sequence[Kind], rows: Sequence[Row]) -> Expression:
-        counts = [sum(map(row.count, kinds)) for row in rows]
-        return Lookup(counts, Variable(self.automaton, "@level"))
-
-    @staticmethod
-    def _text(row: Row) -> str:
-        """Such as ``"gold:2 plain:1"``."""
-        return " ".join(f"{c}:{s + 1}" if c else f"{s + 1}" for c, s in row) or "empty"
+    def _moves(self, kind: Kind, step: str) -> Moves:
+        assert self._rows is not None
+        labels, arcs = self._rows.labels, self._rows.arcs(kind, step)
+        return Moves.of(
+            {(labels[source], labels[target]): n for (source, target), n in arcs.items()}
+        )
 
 
-class PS(_Classes):
+class PS(WithClasses):
     """Processor sharing: the customers share the servers equally, and each gets at most one."""
 
     shared = True
@@ -249,7 +213,7 @@ class PS(_Classes):
         self._mixes = True
 
 
-class IS(_Classes):
+class IS(WithClasses):
     """Infinitely many servers: every customer is served at once."""
 
     shared = False
@@ -261,7 +225,7 @@ class IS(_Classes):
         self._busy = {c: self.count(c) for c in self.services}
 
 
-class LCFS(_Classes):
+class LCFS(WithClasses):
     """Last come, first served, with pre-emption; a customer resumes in the stage that it left.
 
     With a `capacity`, its one automaton, ``station.stack``, has a state for each stack, with the
@@ -283,87 +247,10 @@ class LCFS(_Classes):
             self._stands_in = len(self.kinds) > 1
             return
         places = whole_number(capacity, name, "the capacity")
-        if max(len(self.kinds) ** min(places, 64), places) > _MOST_STACKS:
+        if max(len(self.kinds) ** min(places, 64), places) > MOST_ROWS:
             raise TooLarge(
-                f"station '{name}' has over {_MOST_STACKS:,} stacks; lower its capacity, or use "
+                f"station '{name}' has over {MOST_ROWS:,} stacks; lower its capacity, or use "
                 "PS, whose numbers of customers have the same stationary law"
             )
-        self._list("stack", capacity, slice(-1, None), lambda row: row, skips=True)
-        self.stacks = self._rows
-
-
-class FCFS(_Classes):
-    """First come, first served, with classes.
-
-    With a `capacity`, its one automaton, ``station.line``, has a state for each order of the
-    customers, and an arrival that finds it full is lost. With none, all classes need the same
-    exponential service, and the customers are counted, as in `PS`.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        service: Any,
-        servers: Any = 1,
-        *,
-        capacity: int | None = None,
-        customers: int | Mapping[str, int] = 0,
-    ) -> None:
-        super().__init__(name, service, customers)
-        if capacity is not None:
-            c = whole_number(servers, name, "servers", 1)
-            self._servers = as_expression(c)
-            self._list("line", capacity, slice(c), lambda row: (*sorted(row[:c]), *row[c:]))
-            return
-        rates = {
-            (str(rate), rate.digest) for service in self.services.values() for rate in service.rates
-        }
-        if len(rates) > 1 or len(self.kinds) > len(self.services):
-            raise ModelError(
-                f"station '{name}': unless all classes have one exponential rate, their order "
-                "matters; give a capacity, or for one class use Queue"
-            )
-        self._share(servers)
-        self._stands_in = len(self.kinds) > 1
-
-
-class Priority(_Classes):
-    """Classes are served in the order of `service`, and first come, first served within each.
-
-    If `preemptive`, an arrival takes the server of a lower class, which later resumes. With a
-    `capacity`, an arrival that finds it full is lost. Only pre-emptive exponential service may do
-    without one.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        service: Any,
-        servers: Any = 1,
-        *,
-        preemptive: bool = True,
-        capacity: int | None = None,
-        customers: int | Mapping[str, int] = 0,
-    ) -> None:
-        super().__init__(name, service, customers)
-        classes, c = list(self.services), whole_number(servers, name, "servers", 1)
-        self._servers = as_expression(c)
-
-        def ranked(row: Row) -> Row:
-            return tuple(sorted(row, key=lambda kind: classes.index(kind[0])))
-
-        def speed(present: Expression, own: str | None) -> Expression:
-            higher = [self.count(other) for other in classes[: classes.index(own)]]
-            return minimum(present, maximum(c - apply("add", *higher), 0) if higher else c)
-
-        if capacity is None and preemptive and len(self.kinds) == len(classes):
-            self._count(speed)
-        elif capacity is None:
-            raise ModelError(
-                f"station '{name}': priority without pre-emption, or with Coxian service, needs a "
-                "capacity; give one so large that the station's loss is negligible"
-            )
-        elif preemptive:
-            self._list("line", capacity, slice(c), ranked)
-        else:
-            self._list("line", capacity, slice(c), lambda r: (*sorted(r[:c]), *ranked(r[c:])))
+        self._bound("stack", capacity, slice(-1, None), lambda row: row, skips=True)
+        self.stacks = self._rows and self._rows.rows

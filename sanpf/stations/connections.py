@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from sanpf.api.network import Network
 from sanpf.errors import ModelError, UnknownOption
@@ -17,15 +17,26 @@ from sanpf.model.automaton import Automaton
 from sanpf.model.checks import unknown
 from sanpf.model.expressions import Expression, as_expression
 from sanpf.model.matrices import ROW_TOLERANCE
+from sanpf.model.moves import Moves
 from sanpf.model.synchronisations import Active, Passive, Synchronisation
 
 from .accounting import ledger_of
 from .arguments import checked_call
 from .circulation import Output, check_circulation
+from .holding import with_holding
 from .orders import check_stand_ins
 from .station import ARRIVAL, DEPARTURE, Connection, Port, Station
 
 _OPTIONS = ("initial", "results", "forbidden")
+
+
+class _DetourMove(NamedTuple):
+    """One move of a detour, by an automaton that may be another station's."""
+
+    label: str
+    automaton: str
+    weights: Moves
+    emits: str | None
 
 
 @checked_call
@@ -63,30 +74,35 @@ def assemble(parts: Iterable[Connection | Station], **options: Any) -> Network:
     given = options.get("initial") or {}
     if not isinstance(given, Mapping):
         raise ModelError(f"initial is {given!r:.60}; give a dict of states by automaton name")
-    stations: dict[Station, None] = {}
+    met: dict[Station, None] = {}
     connections = []
     for part in parts:
         if isinstance(part, Connection):
-            stations.update({part.source.station: None, part.target.station: None})
+            met.update({part.source.station: None, part.target.station: None})
             connections.append(part)
         elif isinstance(part, Station):
-            stations[part] = None
+            met[part] = None
         else:
             raise ModelError(f"{part!r:.60} is neither a station nor a connection")
-    check_stand_ins(list(stations), connections)
+    stations, connections, deadlocks = _fitted(list(met), connections)
+    check_stand_ins(stations, connections)
     connections += [inner for station in stations for inner in station.inner]
     routes: dict[Port, list[tuple[str, Expression]]] = defaultdict(list)
     for source, target, chance in connections:
         routes[source].append((target.name, chance))
     heard = {connection.target for connection in connections}
-    automata, entries, initial = [], [], {}
+    automata, entries, steps, initial = [], [], list[_DetourMove](), {}
     for station in stations:
-        own, more = _build(station, routes, heard)
+        own, more = _build(station, routes, heard, steps)
         automata += own
         entries += more
         starts = {name: part.initial for name, part in station.components.items()}
         initial.update({name: state for name, state in starts.items() if state is not None})
-    network = Network(automata, entries, {**initial, **given}, forbidden=options.get("forbidden"))
+    named = {automaton.name: automaton for automaton in automata}
+    entries += [Passive(s.label, named[s.automaton], s.weights, s.emits) for s in steps]
+    forbidden = options.get("forbidden") or {}
+    forbidden = {**forbidden, **deadlocks} if isinstance(forbidden, Mapping) else forbidden
+    network = Network(automata, entries, {**initial, **given}, forbidden=forbidden)
     assert isinstance(network.start, Mapping)
     occupied = [name for name, start in network.start.items() if any(k for k, _ in start)]
     outputs = list(_outputs(connections, routes))
@@ -97,9 +113,28 @@ def assemble(parts: Iterable[Connection | Station], **options: Any) -> Network:
         occupied=occupied,
     )
     network.ledger = ledger_of(
-        list(stations), connections, set(occupied), lambda p: dict(_split(p, routes)).get(None)
+        stations, connections, set(occupied), lambda p: dict(_split(p, routes)).get(None)
     )
     return network.with_results(options["results"]) if options.get("results") else network
+
+
+def _fitted(
+    stations: list[Station], connections: list[Connection]
+) -> tuple[list[Station], list[Connection], dict[str, Expression]]:
+    """The same, with copies of the stations whose moves depend on others; and the deadlocks."""
+    into = defaultdict(list)
+    for connection in connections:
+        into[connection.target.station].append(connection)
+    holding, deadlocks = with_holding(stations, into)
+    fitted = {
+        station: holding.get(station) or station._fed_by(into[station]) for station in stations
+    }
+    if any(new is not old for old, new in fitted.items()):
+        connections = [
+            Connection(fitted[source][output], fitted[target][label], chance)
+            for (source, output), (target, label), chance in connections
+        ]
+    return list(fitted.values()), connections, deadlocks
 
 
 def _outputs(
@@ -136,13 +171,34 @@ def _split(
     return [*shares, (None, left * (left > 1e-14))] if left.parameters else shares
 
 
+def _ways(
+    port: Port, routes: Mapping[Port, list[tuple[str, Expression]]], steps: list[_DetourMove]
+) -> Iterator[tuple[str | None, Expression]]:
+    """`_split` for a timed output, with a chain of labels of its own for each detour."""
+    numbers = itertools.count(1)
+    for target, chance in _split(port, routes):
+        detours = port.station._detours(port.label, target)
+        if not detours:
+            yield target, chance
+        for guard, moves, leaves in detours:
+            labels = [*(f"{port.name}#{next(numbers)}" for _ in moves), target if leaves else None]
+            steps += (
+                _DetourMove(str(labels[k]), *move, labels[k + 1]) for k, move in enumerate(moves)
+            )
+            yield labels[0], chance * guard
+
+
 def _build(
-    station: Station, routes: Mapping[Port, list[tuple[str, Expression]]], heard: set[Port]
+    station: Station,
+    routes: Mapping[Port, list[tuple[str, Expression]]],
+    heard: set[Port],
+    steps: list[_DetourMove],
 ) -> tuple[list[Automaton], list[Synchronisation]]:
+    """A station's automata and entries. The steps of its detours are added to `steps`."""
     local = {name: component.local for name, component in station.components.items()}
     sent = []
     for output, senders in station.outputs.items():
-        for label, chance in _split(station[output], routes):
+        for label, chance in _ways(station[output], routes, steps):
             for name, rates in senders:
                 if label is None:
                     local[name] += rates * chance

@@ -6,12 +6,12 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sanpf.errors import ModelError, TooLarge, warn
-from sanpf.model.accounts import TaggedView
+from sanpf.model.accounts import TaggedClass, TaggedView
 from sanpf.model.checks import check_name
 from sanpf.model.expressions import (
     LEVEL,
@@ -57,30 +57,39 @@ _MOST_PHASES = 1000
 """Phases of one queue. Each kind of move holds a dense matrix over them."""
 
 
-class _InOrder(Station):
-    """First come, first served. Under Coxian service, the phase counts the servers by stage."""
+class _Design(NamedTuple):
+    """The arguments of a `Queue` or a `Buffer`."""
 
-    def __init__(
-        self,
-        name: str,
-        rate: Any,
-        servers: Any,
-        space: StateSpace,
-        full: str | None,
-        arrivals: Any,
-        customers: int,
-        patience: Any,
-        breakdowns: Any,
-    ) -> None:
+    rate: Any
+    servers: Any
+    space: StateSpace
+    full: str | None
+    arrivals: Any
+    customers: int
+    patience: Any
+    breakdowns: Any
+
+
+class InOrder(Station):
+    """First come, first served. Under Coxian service, the phase counts the servers by stage.
+
+    With blocking after service, `held` of the servers keep a customer who has been served.
+    """
+
+    def __init__(self, name: str, design: _Design, held: Expression | None = None) -> None:
+        rate, servers, space, full, arrivals, customers, patience, breakdowns = design
         place = f"station '{check_name(name, 'a station')}'"
         service, count = as_service(rate, name), server_count(servers, name)
         outside = _stream(arrivals, place, "arrivals")
         serving = minimum(LEVEL, count)
+        if held is not None:
+            serving = maximum(serving - held, 0)
         if len(service.rates) > 1:
-            phases, ends, local = _in_stages(service, whole_number(servers, name, "servers"), name)
+            size = whole_number(servers, name, "servers")
+            phases, ends, local = _in_stages(service, size, serving, name)
             space = space.with_phases(phases, 1)
         else:
-            is_single = isinstance(servers, int) and servers == 1
+            is_single = isinstance(servers, int) and servers == 1 and held is None
             ends, local = (
                 (service.rates[0] if is_single else service.rates[0] * serving) * DOWN,
                 Moves(),
@@ -90,18 +99,23 @@ class _InOrder(Station):
             ends, local, serving = works * ends, works * local, works * serving
         impatience = ZERO if patience is None else 1 / positive(patience, place, "patience")
         leaves = ZERO if patience is None else impatience * maximum(LEVEL - count, 0)
-        local += _scaled(leaves, DOWN)
+        outputs = {DEPARTURE: ends}
+        if held is None or patience is None or (space.high or math.inf) <= count.value:
+            local += _scaled(leaves, DOWN)
+        else:  # as an output, so that it can pass the place on
+            outputs["giving up"] = leaves * DOWN
         skipping = [(STAY.where(space.high == LEVEL), DEPARTURE)] if full == "skip" else []
         super().__init__(
             name,
             space,
             _scaled(outside, UP) + local,
-            outputs={DEPARTURE: ends},
+            outputs=outputs,
             inputs={ARRIVAL: [(UP, None), *skipping]},
-            lossy=[ARRIVAL] * (full == "lose"),
+            lossy=[ARRIVAL] * (full in ("lose", "wait")),
             initial=whole_number(0 if customers is None else customers, name, "customers") or None,
         )
-        mean = service._mean() if breakdowns is None else None
+        self._design, self._holds_back = design, full == "wait"
+        mean = service._mean() if breakdowns is None and held is None else None
         busy, inflow, outflow = (owned_by(each, name) for each in (serving, outside, leaves))
         self._duties = {None: Duty(self.count(), busy, ARRIVAL, DEPARTURE, inflow, outflow, mean)}
         self._servers = count
@@ -110,7 +124,8 @@ class _InOrder(Station):
         if breakdowns is not None:
             self.components[f"{name}.server"] = _unreliable(breakdowns, place)
         elif mean is not None and not count.reads and count.value.is_integer():
-            self._line = TaggedView(count, ends + local, impatience, service._stages(), (), ZERO)
+            classes: dict[str | None, TaggedClass] = {None: TaggedClass(service._stages())}
+            self._line = TaggedView(name, self.count(), count, ends + local, impatience, classes)
         self._is_bcmp = not (
             space.finite
             or space.phases
@@ -124,7 +139,7 @@ class _InOrder(Station):
         return (name for name in super()._sources(heard) if name == self.name)
 
 
-class Queue(_InOrder):
+class Queue(InOrder):
     """An unbounded queue, with the input ``"arrival"`` and the output ``"departure"``.
 
     Parameters
@@ -152,19 +167,19 @@ class Queue(_InOrder):
         patience: Any = None,
         breakdowns: tuple[Any, Any] | None = None,
     ) -> None:
-        super().__init__(
-            name, rate, servers, NATURALS, None, arrivals, customers, patience, breakdowns
-        )
+        design = _Design(rate, servers, NATURALS, None, arrivals, customers, patience, breakdowns)
+        super().__init__(name, design)
 
 
-class Buffer(_InOrder):
+class Buffer(InOrder):
     """A `Queue` with room for `capacity` customers.
 
     Parameters
     ----------
     full
         What an arrival that finds no room does: ``"block"`` has its sender serve it again,
-        ``"lose"`` drops it, and ``"skip"`` sends it on at once as a departure.
+        ``"lose"`` drops it, and ``"skip"`` sends it on at once as a departure. With ``"wait"``, it
+        keeps its sender's server until there is room, and is lost if it comes from a source.
     """
 
     def __init__(
@@ -179,10 +194,13 @@ class Buffer(_InOrder):
         patience: Any = None,
         breakdowns: tuple[Any, Any] | None = None,
     ) -> None:
-        if full not in ("block", "lose", "skip"):
-            raise ModelError(f"station '{name}': full is {full!r}; give 'block', 'lose' or 'skip'")
+        if full not in ("block", "lose", "skip", "wait"):
+            raise ModelError(
+                f"station '{name}': full is {full!r}; give 'block', 'lose', 'skip' or 'wait'"
+            )
         space = StateSpace.of(whole_number(capacity, name, "the capacity") + 1)
-        super().__init__(name, rate, servers, space, full, None, customers, patience, breakdowns)
+        design = _Design(rate, servers, space, full, None, customers, patience, breakdowns)
+        super().__init__(name, design)
 
 
 class Retrial(Station):
@@ -196,7 +214,7 @@ class Retrial(Station):
     ) -> None:
         place = f"station '{check_name(name, 'a station')}'"
         rate, retry = amount(rate, place, "the rate of service"), amount(retry, place, "retry")
-        size = _phase_count(whole_number(servers, name, "servers", 1) + 1, name)
+        size = phase_count(whole_number(servers, name, "servers", 1) + 1, name)
         outside, seize = _stream(arrivals, place, "arrivals"), np.eye(size, k=1)
         join = shift(1, phases=seize + np.diag(np.arange(size) == size - 1))
         super().__init__(
@@ -303,7 +321,7 @@ def _unreliable(rates: Any, place: str) -> StationAutomaton:
     return StationAutomaton(["up", "down"], moves)
 
 
-def _phase_count(count: int, name: str) -> int:
+def phase_count(count: int, name: str) -> int:
     if count > _MOST_PHASES:
         raise TooLarge(
             f"station '{name}' would have {count:,} phases, and the limit is {_MOST_PHASES:,}; "
@@ -312,20 +330,22 @@ def _phase_count(count: int, name: str) -> int:
     return count
 
 
-def _in_stages(service: Coxian, servers: int, name: str) -> tuple[int, Moves, Moves]:
+def _in_stages(
+    service: Coxian, servers: int, serving: Expression, name: str
+) -> tuple[int, Moves, Moves]:
     """The number of phases, the moves that end a service, and those that go on with one.
 
     A phase lists the stages of the servers that are past the first. The other busy ones are in
     the first, so neither an arrival nor the start of a service changes the phase.
     """
     stages = service._stages()
-    size = _phase_count(math.comb(servers + len(stages) - 1, servers), name)
+    size = phase_count(math.comb(servers + len(stages) - 1, servers), name)
     later = range(1, len(stages))
     phases = [
         p for n in range(servers + 1) for p in itertools.combinations_with_replacement(later, n)
     ]
     number = {phase: k for k, phase in enumerate(phases)}
-    fresh = maximum(minimum(LEVEL, servers) - Lookup([len(p) for p in phases], PHASE), 0)
+    fresh = maximum(serving - Lookup([len(p) for p in phases], PHASE), 0)
     ends, onward = Moves(), Moves()
     for stage, (end, proceed) in enumerate(stages):
         leave, go_on = np.zeros((2, size, size))

@@ -24,7 +24,7 @@ class Source(Station):
     def __init__(self, name: str, rate: Any) -> None:
         rate = amount(rate, f"station {name!r}", "the rate")
         super().__init__(name, 1, outputs={DEPARTURE: rate * STAY})
-        self._is_bcmp = not rate.reads
+        self._rate, self._is_bcmp = rate, not rate.reads
 
 
 class MAP(Station):

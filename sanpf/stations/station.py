@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -56,6 +56,14 @@ class Connection(NamedTuple):
     probability: Expression
 
 
+class Detour(NamedTuple):
+    """Where `guard` holds, these automata move in turn before a customer leaves, if it does."""
+
+    guard: Expression
+    steps: tuple[tuple[str, Moves], ...] = ()
+    leaves: bool = True
+
+
 class Duty(NamedTuple):
     """What a station's states mean for one class.
 
@@ -97,6 +105,8 @@ class Station(NoNumber):
     """None at a delay station."""
     _refuses: Callable[[Expression], Expression] | None = None
     """Whether an arrival that finds so many customers is lost."""
+    _holds_back = False
+    """Whether an arrival from another station waits there, instead of being lost."""
     _removes: Mapping[str, Callable[[Expression], Expression]] = MappingProxyType({})
     """By signal, how many it removes of so many customers."""
     _line: TaggedView | None = None
@@ -176,6 +186,14 @@ class Station(NoNumber):
             for name, weights, emits in rules if self[label] in heard else ():
                 if any(step + bool(emits) > 1 for step in steps(weights)):
                     yield name
+
+    def _detours(self, output: str, target: str | None) -> Sequence[Detour]:
+        """The ways from a timed output to a label, or out of the network; none if it is direct."""
+        return ()
+
+    def _fed_by(self, connections: Sequence[Connection]) -> Station:
+        """Itself, or a copy whose moves depend on these connections into it."""
+        return self
 
     def _meant(self) -> str:
         return f"'{self.name}' is a station, so write {self.name}.count() for its customers"

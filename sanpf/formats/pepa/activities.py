@@ -18,8 +18,7 @@ from typing import NamedTuple
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import Expression, apply
 from sanpf.model.moves import Moves
-from sanpf.model.synchronisations import Part
-from sanpf.reductions.rendezvous import total_weight
+from sanpf.model.weights import total_weight
 
 from .places import Place
 from .rules import Rule
@@ -90,7 +89,7 @@ class OfCopies(Activities):
     @cached_property
     def _own_rates(self) -> list[Expression]:
         moves = self._place.component.moves(self._rules)
-        return [total_weight(Part(each, moves)) for each in self._place.automata]
+        return [total_weight(moves, each.name, each.states) for each in self._place.automata]
 
     def _rate(self) -> Expression:
         return apply("add", *self._own_rates)

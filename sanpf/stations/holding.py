@@ -1,0 +1,169 @@
+"""Blocking after service, with any routing.
+
+One more automaton lists, for each buffer, the senders whose served customers wait for room in it,
+the oldest first. A place that is freed goes to the first of them, which frees a place at its
+sender, and so on. So a departure lowers only the level of the last station of that cascade.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+from sanpf.errors import ModelError, TooLarge
+from sanpf.model.expressions import ONE, Expression, Lookup, Variable
+from sanpf.model.moves import DOWN, UP, Moves
+
+from .arguments import whole_number
+from .queues import InOrder
+from .station import ARRIVAL, Connection, Detour, Station, StationAutomaton
+
+_MOST_LISTS = 100_000
+"""States of the automaton that lists the blocked. Building more takes many seconds."""
+
+Lists = tuple[tuple[str, ...], ...]
+"""For each buffer, the senders of those who wait for it."""
+
+
+def with_holding(
+    stations: Sequence[Station], into: Mapping[Station, Sequence[Connection]]
+) -> tuple[dict[Station, Station], dict[str, Expression]]:
+    """Copies of the stations that block or are blocked after service, and their deadlocks."""
+    senders: dict[InOrder, list[InOrder]] = {}
+    for buffer in (s for s in stations if isinstance(s, InOrder) and s._holds_back):
+        for station in dict.fromkeys(c.source.station for c in into[buffer]):
+            if isinstance(station, InOrder) and station._design.full != "skip":
+                if station is not buffer:
+                    senders.setdefault(buffer, []).append(station)
+            elif station._duties:
+                raise ModelError(
+                    f"station '{buffer.name}' has its senders wait, which '{station.name}' cannot; "
+                    "use a Queue with enough servers, or a Buffer that does not skip"
+                )
+    if not senders:
+        return {}, {}
+    involved = {*senders, *(station for listed in senders.values() for station in listed)}
+    members = [s for s in stations if isinstance(s, InOrder) and s in involved]
+    blocked = _Blocked(members, senders)
+    copies: dict[Station, Station] = {s: _Holding(s, blocked) for s in members}
+    labels = [blocked.text(state) for state in blocked.states]
+    copies[members[-1]].components[blocked.name] = StationAutomaton(labels, Moves())
+    stuck = [blocked.is_deadlock(state) for state in blocked.states]
+    fault = "full stations wait for each other for ever (give one more room, or fewer customers)"
+    return copies, {fault: blocked.table(stuck) != 0} if any(stuck) else {}
+
+
+class _Blocked:
+    """The automaton that lists the blocked.
+
+    Attributes
+    ----------
+    joins
+        By sender and buffer, the moves in which a served customer starts to wait.
+    cascades
+        By buffer, and by the station whose level falls, the moves in which a place is freed.
+    """
+
+    def __init__(self, members: list[InOrder], senders: Mapping[InOrder, list[InOrder]]) -> None:
+        self.name, self.members = f"{members[-1].name}.blocked", {s.name: s for s in members}
+        self.buffers = [buffer.name for buffer in senders]
+        self._servers = {
+            s.name: min(
+                whole_number(s._servers, s.name, "servers", 1), s._design.space.high or 2**62
+            )
+            for s in members
+        }
+        self.states: list[Lists] = [((),) * len(senders)]
+        self.joins: dict[tuple[str, str], dict[tuple[int, int], int]] = defaultdict(dict)
+        self.cascades: dict[str, dict[str, dict[tuple[int, int], int]]] = defaultdict(dict)
+        number = {self.states[0]: 0}
+
+        def place(state: Lists) -> int:
+            if state not in number:
+                number[state] = len(self.states)
+                self.states.append(state)
+            return number[state]
+
+        for source, state in enumerate(self.states):
+            held = self.held(state)
+            for k, (buffer, listed) in enumerate(senders.items()):
+                for name in (s.name for s in listed if held[s.name] < self._servers[s.name]):
+                    longer = (*state[:k], (*state[k], name), *state[k + 1 :])
+                    self.joins[name, buffer.name][source, place(longer)] = 1
+                if state[k]:
+                    last, shorter = self._freed(state, buffer.name)
+                    self.cascades[buffer.name].setdefault(last, {})[source, place(shorter)] = 1
+            if len(number) > _MOST_LISTS:
+                raise TooLarge(
+                    f"blocked customers can wait in over {_MOST_LISTS:,} orders; use fewer "
+                    "servers or stations, or tandem() for a line"
+                )
+
+    def _freed(self, state: Lists, name: str) -> tuple[str, Lists]:
+        lists = dict(zip(self.buffers, state, strict=True))
+        while lists.get(name):
+            lists[name], name = lists[name][1:], lists[name][0]
+        return name, tuple(lists.values())
+
+    @staticmethod
+    def held(state: Lists) -> Counter[str]:
+        """By station, its servers that are blocked."""
+        return Counter(name for listed in state for name in listed)
+
+    def is_deadlock(self, state: Lists) -> bool:
+        """Whether some stations have all their servers blocked by each other."""
+        stuck = {
+            name
+            for name, count in self.held(state).items()
+            if count == self._servers[name]
+            if self.members[name]._design.patience is None
+            or count == self.members[name]._design.space.high
+        }
+        lists = dict(zip(self.buffers, state, strict=True))
+        while moving := stuck & {name for b in lists.keys() - stuck for name in lists[b]}:
+            stuck -= moving
+        return bool(stuck)
+
+    def table(self, values: Sequence[int]) -> Expression:
+        """A value for each state, as an expression."""
+        return Lookup(values, Variable(self.name, "@level"))
+
+    def text(self, state: Lists) -> str:
+        """Such as ``"cut, drill > weld"``."""
+        lists = zip(self.buffers, state, strict=True)
+        return "; ".join(f"{', '.join(names)} > {b}" for b, names in lists if names) or "none"
+
+
+class _Holding(InOrder):
+    """A queue whose servers may be blocked, or for which others wait."""
+
+    def __init__(self, plain: InOrder, blocked: _Blocked) -> None:
+        held = blocked.table([blocked.held(state)[plain.name] for state in blocked.states])
+        super().__init__(plain.name, plain._design, held)
+        self._blocked = blocked
+
+    def _detours(self, output: str, target: str | None) -> Sequence[Detour]:
+        blocked, name = self._blocked, (target or "").removesuffix(f".{ARRIVAL}")
+        if name == self.name:
+            return ()
+        if (self.name, name) not in blocked.joins:
+            return list(self._leaving(ONE, name))
+        is_full = Variable(name, "@level") == blocked.members[name]._design.space.high
+        steps = (self.name, UP), (blocked.name, Moves.of(blocked.joins[self.name, name]))
+        return [Detour(is_full, steps, leaves=False), *self._leaving(~is_full, name)]
+
+    def _leaving(self, guard: Expression, target: str) -> Iterator[Detour]:
+        blocked, followed = self._blocked, set[int]()
+        for last, arcs in blocked.cascades[self.name].items():
+            if last == target and blocked.members[last]._design.full in ("block", "lose"):
+                raise ModelError(
+                    f"station '{last}' may be waiting for '{self.name}' when that sends it a "
+                    "customer; give it full='wait' too"
+                )
+            sources = {source for source, _ in arcs}
+            steps = (blocked.name, Moves.of(arcs)), (self.name, UP), (last, DOWN)
+            yield Detour(
+                guard * blocked.table([k in sources for k in range(len(blocked.states))]), steps
+            )
+            followed |= sources
+        yield Detour(guard * blocked.table([k not in followed for k in range(len(blocked.states))]))
