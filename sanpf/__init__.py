@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from .api.compare import Comparison, compare
 from .api.evaluate import evaluate
 from .api.explain import equations, kolmogorov, reverse
-from .api.load import load
+from .api.load import load, save
 from .api.network import Network
 from .api.solve import solve
 from .api.sweep import SweepTable, sweep
@@ -113,6 +113,7 @@ __all__ = [
     "parameter",
     "passage_time",
     "reverse",
+    "save",
     "shift",
     "solve",
     "state",

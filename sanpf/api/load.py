@@ -1,19 +1,22 @@
-"""`load`: a network from a file in any of the formats."""
+"""`load` and `save`: a network from a file in any of the formats, and to a JSON file."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sanpf.errors import ModelError
+from sanpf.errors import ModelError, TooLarge
+from sanpf.export import replace_text
+from sanpf.formats.common import limits
 from sanpf.formats.common.constants import Constants, read_constants
 from sanpf.formats.common.source import FileError, SourceText
 from sanpf.model.model import Model
 
 from .methods import explore
-from .network import Network
+from .network import Network, as_network
 
 FORMATS = {
     ".py": "script",
@@ -22,6 +25,7 @@ FORMATS = {
     ".sm": "prism",
     ".pepa": "pepa",
     ".jmva": "jmva",
+    ".json": "json",
 }
 # PRISM's endings for its other model types: the reader names the type that it refuses.
 _OTHER_PRISM = (".pm", ".nm", ".ma")
@@ -40,8 +44,8 @@ def load(
     Parameters
     ----------
     path
-        A PEPS ``.san``, a PRISM ``.prism`` or ``.sm``, a ``.pepa``, a ``.jmva``, or a Python
-        script that defines `network`. Only a script is run as a program.
+        A PEPS ``.san``, a PRISM ``.prism`` or ``.sm``, a ``.pepa``, a ``.jmva``, a ``.json`` of
+        `save`, or a Python script that defines `network`. Only a script is run as a program.
     constants
         Values by name, as numbers, bools or their strings, for the constants, identifiers or
         parameters of the model and its properties. They replace the values in the file.
@@ -52,14 +56,48 @@ def load(
     """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"{path!r:.60} is not the path of a model file")
-    kind = _format_of(Path(path))
-    if properties is not None and kind != "prism":
-        raise ModelError(f"{path} is not a PRISM model, so it takes no property file")
-    if dialect is not None and kind != "peps":
-        raise ModelError(f"{path} is not a PEPS .san model, so it has no dialect")
+    kind = _format_for(path, properties, dialect)
     values = read_constants(constants)
+    with _as_model_errors(path):
+        source = SourceText.read(path)
+        asked = None if properties is None else SourceText.read(properties)
+        return Network.of(_read(kind, source, values, asked, dialect))
+
+
+def load_text(
+    source: SourceText, constants: Mapping[str, Any], properties: SourceText | None, dialect: Any
+) -> Network:
+    """As `load`, for text in a format that is data. It opens no file, and runs nothing."""
+    kind = _format_for(source.name, properties, dialect)
+    if kind == "script":
+        raise ModelError(f"{source.name} is a program, and only data is read from text")
+    with _as_model_errors(source.name):
+        return Network.of(_read(kind, source, read_constants(constants), properties, dialect))
+
+
+def save(network: Model, path: str | os.PathLike[str]) -> None:
+    """Write a network as a ``.json`` file that `load` reads; one of stations is written as such.
+
+    The file is replaced in one step, so a failure leaves the old one as it was.
+    """
+    from sanpf.document.items import layout
+    from sanpf.document.writer import write
+
+    network = as_network(network)
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".json":
+        raise ModelError(f"cannot save to {path!s:.200}; give a path that ends in .json")
+    text = layout(write(network)) + "\n"
+    if len(text.encode(errors="backslashreplace")) > limits.FILE_BYTES:
+        raise TooLarge(
+            f"{path} would pass {limits.FILE_BYTES >> 20} MiB, so it could not be loaded"
+        )
+    replace_text(path, text)
+
+
+@contextmanager
+def _as_model_errors(path: Any) -> Iterator[None]:
     try:
-        return Network.of(_read(kind, SourceText.read(path), values, properties, dialect))
+        yield
     except FileError as error:  # the readers' own subclasses mean nothing to a user
         raise ModelError(str(error)) from error.__cause__
     except RecursionError:
@@ -67,6 +105,15 @@ def load(
             f"{path}: expressions or definitions are nested too deeply; "
             "define each name before its use"
         ) from None
+
+
+def _format_for(path: Any, properties: Any, dialect: Any) -> str:
+    kind = _format_of(Path(path))
+    if properties is not None and kind != "prism":
+        raise ModelError(f"{path} is not a PRISM model, so it takes no property file")
+    if dialect is not None and kind != "peps":
+        raise ModelError(f"{path} is not a PEPS .san model, so it has no dialect")
+    return kind
 
 
 def swept_by_file(model: Any, fixed: Mapping[str, Any]) -> dict[str, list[float]]:
@@ -101,9 +148,7 @@ def _read(
     if kind == "prism":
         from sanpf.formats import prism
 
-        return prism.read(
-            source, constants, None if properties is None else SourceText.read(properties)
-        )
+        return prism.read(source, constants, properties)
     if kind == "peps":
         from sanpf.formats import peps
 
@@ -116,6 +161,10 @@ def _read(
         from sanpf.formats import jmva
 
         return jmva.read(source, constants)
+    if kind == "json":
+        from sanpf.document import reader
+
+        return reader.read(source, constants)
     from sanpf.formats import script
 
     return script.read(source, constants)

@@ -1,6 +1,7 @@
 """The ``sanpf`` command.
 
-In: arguments. Out: tables or JSON, files, and an exit status. It only calls `sanpf.api`.
+In: arguments. Out: tables or JSON, files, and an exit status. It calls `sanpf.api`, or starts
+the server.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import typer
 
 from sanpf.version import __version__
 
-from . import examples, inspecting, solving, sweeping
+from . import examples, inspecting, serving, solving, sweeping
 
 app = typer.Typer(
     add_completion=False,
@@ -40,7 +41,7 @@ def _sanpf(
 ) -> None:
     """Solve Stochastic Automata Networks, by product form or on their Kronecker descriptor.
 
-    A MODEL is a .py, .san, .prism, .sm, .pepa or .jmva file. To get one, try 'sanpf examples'.
+    A MODEL is a .py, .json, .san, .prism, .sm, .pepa or .jmva file. 'sanpf examples' has some.
     """
 
 
@@ -52,6 +53,7 @@ for _command in (
     sweeping.sweep,
     inspecting.export,
     examples.examples,
+    serving.serve,
 ):
     app.command()(_command)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +15,7 @@ from sanpf.results.display import TextTable
 
 from . import terminal
 
-_MODELS, _COMPANIONS = (".py", ".san", ".prism", ".pepa", ".jmva"), (".props",)
+_MODELS, _COMPANIONS = (".py", ".san", ".prism", ".pepa", ".jmva", ".json"), (".props",)
 
 
 def examples(
@@ -23,9 +24,9 @@ def examples(
 ) -> None:
     """List the examples, or copy one out."""
     with terminal.guarded():
-        models = {path.name: path for path in sorted(_folder().iterdir()) if path.suffix in _MODELS}
+        models = shipped()
         if name is None:
-            rows = [(each, _first_line(path)) for each, path in models.items()]
+            rows = [(each, summary(path)) for each, path in models.items()]
             terminal.show(
                 [TextTable(["example", "what it shows"], rows), "Copy one: sanpf examples NAME"]
             )
@@ -35,10 +36,7 @@ def examples(
         )
         if source is None:
             raise unknown("example", name, models)
-        companions = [source.with_suffix(s) for s in _COMPANIONS if source.suffix == ".prism"]
-        copies = {
-            folder / each.name: each.read_bytes() for each in [source, *companions] if each.exists()
-        }
+        copies = {folder / each.name: each.read_bytes() for each in [source, *companions(source)]}
         with writing(folder):
             for target, content in copies.items():
                 if target.exists() and target.read_bytes() != content:
@@ -49,6 +47,17 @@ def examples(
         terminal.write(f"Copied. Now try: sanpf solve {' '.join(map(str, copies))}")
 
 
+def shipped() -> dict[str, Path]:
+    """The example models, by name."""
+    return {path.name: path for path in sorted(_folder().iterdir()) if path.suffix in _MODELS}
+
+
+def companions(source: Path) -> list[Path]:
+    """The property files of an example."""
+    paths = [source.with_suffix(s) for s in _COMPANIONS if source.suffix == ".prism"]
+    return [path for path in paths if path.exists()]
+
+
 def _folder() -> Path:
     """A wheel holds the examples inside the package; a checkout holds them beside it."""
     package = Path(__file__).resolve().parents[1]
@@ -57,7 +66,11 @@ def _folder() -> Path:
     )
 
 
-def _first_line(path: Path) -> str:
-    lines = path.read_text(encoding="utf-8").lstrip().splitlines()
+def summary(path: Path) -> str:
+    """What an example shows: its first line, or its title."""
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".json":
+        return json.loads(text).get("title", "")
+    lines = text.lstrip().splitlines()
     first = next(line for line in lines if not line.startswith("<?xml"))
     return first.removeprefix("<!--").removesuffix("-->").strip('"/#% ')

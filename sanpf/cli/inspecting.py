@@ -10,11 +10,14 @@ from typer import Argument, Option
 
 from sanpf.api.evaluate import chosen
 from sanpf.api.explain import equations as derive
+from sanpf.api.load import save
 from sanpf.errors import ModelError, TooLarge
-from sanpf.export import to_json, write_generator, write_text
+from sanpf.export import replace_text, to_json, write_generator
 from sanpf.results.display import Section, TextTable, abridged
 
 from . import options, terminal
+
+_EXPORTS = (".json", ".py", ".mtx", ".pepa")
 
 
 def info(
@@ -72,22 +75,35 @@ def equations(
 def export(
     model: options.Model,
     file: Annotated[
-        Path, Argument(metavar="FILE", help="A .mtx or .pepa file.", show_default=False)
+        Path, Argument(metavar="FILE", help="A .json, .py, .mtx or .pepa file.", show_default=False)
     ],
     const: options.Constants = None,
     truncate: options.Truncate = None,
     dialect: options.Dialect = None,
+    properties: Annotated[
+        Path | None, Option(metavar="FILE", help="PRISM properties, to keep in a .json or .py.")
+    ] = None,
 ) -> None:
-    """Write the generator and its states (.mtx), or the process algebra (.pepa)."""
+    """Write the model (.json, .py, .pepa), or its generator and states (.mtx)."""
     with terminal.guarded():
         options.check_outputs(file)
-        if file.suffix.lower() not in (".mtx", ".pepa"):
-            raise ModelError(f"cannot tell what to write to {file}; end its name in .mtx or .pepa")
-        network = options.read_model(model, const, dialect)
+        ending = file.suffix.lower()
+        if ending not in _EXPORTS:
+            raise ModelError(
+                f"cannot tell what to write to {file}; end its name in {', '.join(_EXPORTS)}"
+            )
+        network = options.read_model(model, const, dialect, properties)
         if file.exists() and file.samefile(model):
             raise ModelError(f"{file} is the model itself; name another file")
-        if file.suffix.lower() == ".pepa":
-            write_text(file, network.to_pepa())
-            terminal.tell(f"wrote {file}")
-        else:
+        if ending == ".mtx":
             terminal.tell(f"wrote {file} and {write_generator(network, file, truncate)}")
+            return
+        if ending == ".json":
+            save(network, file)
+        elif ending == ".py":
+            from sanpf.document.script import write_script
+
+            replace_text(file, write_script(network))
+        else:
+            replace_text(file, network.to_pepa())
+        terminal.tell(f"wrote {file}")

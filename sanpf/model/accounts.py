@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
+from .blueprint import Blueprint
 from .expressions import Expression
 from .moves import Moves
 from .queries import Reward, Unanswerable
@@ -103,6 +104,8 @@ class Ledger:
         The stations that send a customer on at once when they are full.
     unordered
         The FCFS and LCFS stations whose counters are right only in the long run.
+    blueprint
+        How `assemble` made the network.
     """
 
     stations: Mapping[str, StationAccounts] = field(default_factory=dict)
@@ -110,3 +113,4 @@ class Ledger:
     caveats: Mapping[str, str] = field(default_factory=dict)
     bypassed: tuple[str, ...] = ()
     unordered: tuple[str, ...] = ()
+    blueprint: Blueprint | None = None

@@ -38,7 +38,14 @@ _MOST_AUTOMATA_IN_EQUATIONS = 40
 def write_report(
     path: PathLike, title: str, model: Network, comparison: Comparison, results: Mapping[str, float]
 ) -> None:
-    """Write the page. It loads nothing and runs nothing, and the model's names stay text."""
+    """Write the page."""
+    write_text(path, report_page(title, model, comparison, results))
+
+
+def report_page(
+    title: str, model: Network, comparison: Comparison, results: Mapping[str, float]
+) -> str:
+    """The page. It loads nothing and runs nothing, and the model's names stay text."""
     own = [partial(diagrams.automaton, model, each) for each in model.automata[:4]]
     sections = {
         "Results": as_html(abridged(["result", "value"], list(results.items()))),
@@ -51,13 +58,12 @@ def write_report(
         "Marginals": _marginals(model, comparison),
     }
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items() if content)
-    write_text(
-        path,
+    return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{html.escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
-        f"<h1>{html.escape(title)}</h1>\n{body}\n</body>\n</html>\n",
+        f"<h1>{html.escape(title)}</h1>\n{body}\n</body>\n</html>\n"
     )
 
 

@@ -6,12 +6,12 @@ over stays local. Connections into one input merge into the one label ``"station
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from sanpf.api.network import Network
 from sanpf.errors import ModelError, UnknownOption
 from sanpf.model.automaton import Automaton
 from sanpf.model.checks import unknown
@@ -19,12 +19,14 @@ from sanpf.model.expressions import Expression, as_expression
 from sanpf.model.matrices import ROW_TOLERANCE
 from sanpf.model.moves import Moves
 from sanpf.model.synchronisations import Active, Passive, Synchronisation
+from sanpf.network import Network
 
 from .accounting import ledger_of
 from .arguments import checked_call
 from .circulation import Output, check_circulation
 from .holding import with_holding
 from .orders import check_stand_ins
+from .recording import blueprint_for
 from .station import ARRIVAL, DEPARTURE, Connection, Port, Station
 
 _OPTIONS = ("initial", "results", "forbidden")
@@ -84,6 +86,7 @@ def assemble(parts: Iterable[Connection | Station], **options: Any) -> Network:
             met[part] = None
         else:
             raise ModelError(f"{part!r:.60} is neither a station nor a connection")
+    drawn = list(connections)
     stations, connections, deadlocks = _fitted(list(met), connections)
     check_stand_ins(stations, connections)
     connections += [inner for station in stations for inner in station.inner]
@@ -112,9 +115,11 @@ def assemble(parts: Iterable[Connection | Station], **options: Any) -> Network:
         sources=[name for station in stations for name in station._sources(heard)],
         occupied=occupied,
     )
-    network.ledger = ledger_of(
+    ledger = ledger_of(
         stations, connections, set(occupied), lambda p: dict(_split(p, routes)).get(None)
     )
+    blueprint = blueprint_for(network, list(met), stations, drawn, options.get("forbidden"))
+    network.ledger = dataclasses.replace(ledger, blueprint=blueprint)
     return network.with_results(options["results"]) if options.get("results") else network
 
 

@@ -16,6 +16,7 @@ from sanpf.model.moves import Moves
 
 from .arguments import checked_call
 from .circulation import steps
+from .recording import recorded
 
 ARRIVAL, DEPARTURE = "arrival", "departure"
 
@@ -118,7 +119,7 @@ class Station(NoNumber):
 
     def __init_subclass__(cls) -> None:
         if "__init__" in vars(cls):
-            cls.__init__ = checked_call(cls.__init__)  # type: ignore[method-assign]
+            cls.__init__ = recorded(checked_call(cls.__init__))  # type: ignore[method-assign]
 
     @checked_call
     def __init__(

@@ -52,10 +52,15 @@ class SourceText:
             raise FileError(f"cannot read {path}: {reason.lower()}") from None
         if len(data) > limits.FILE_BYTES:
             raise FileError(f"{path} is larger than the limit of {limits.FILE_BYTES >> 20} MiB")
-        text = re.sub(r"\r\r\n|\r\n?", "\n", _decode(data)).replace("\ufeff", "").rstrip("\x1a\0")
+        return SourceText.of(str(path), _decode(data))
+
+    @staticmethod
+    def of(name: str, text: str) -> SourceText:
+        """Text that is decoded already, under the name that messages will give it."""
+        text = re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\0")
         if "\0" in text:
-            raise FileError(f"{path} is not a text file; save the model as plain text")
-        return SourceText(str(path), text)
+            raise FileError(f"{name} is not a text file; save the model as plain text")
+        return SourceText(name, text)
 
     def place(self, where: Any) -> str:
         """``file:line:column``."""

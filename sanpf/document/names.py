@@ -1,0 +1,245 @@
+"""Reading a document's expressions: what each name and function in them stands for."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from typing import Any
+
+from sanpf.errors import ModelError
+from sanpf.model.checks import unknown
+from sanpf.model.expressions import (
+    LEVEL,
+    PHASE,
+    Constant,
+    Expression,
+    Lookup,
+    Parameter,
+    Variable,
+    apply,
+)
+from sanpf.model.expressions.text import parse_expression
+from sanpf.model.queries import Answers, Query, throughput
+from sanpf.stations import Station
+
+from .items import LARGEST_WHOLE, Item
+
+OWN_NAMES = {"LEVEL": LEVEL, "PHASE": PHASE}
+FIELDS = {"level": "@level", "phase": "@phase"}
+GATHERED = {"sum": "add", "product": "mul", "all": "and", "any": "or"}
+"""Functions of any number of operands. Python's parser cannot take a chain of thousands."""
+_RARE = {"trunc": 1, "fmod": 2, "xor": 2}
+_LAMBDA = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?<![\w.])lambda\b""")
+
+
+class _StandIn(Parameter):
+    """Stands for the answer to one of a query's parts."""
+
+
+class Names:
+    """The names of one document.
+
+    Attributes
+    ----------
+    automata, variables
+        The plain automata, and those that have each variable.
+    stations
+        By name, each station once it is built.
+    parts
+        The parts of the query that is being read.
+    """
+
+    def __init__(self, parameters: Mapping[str, Parameter], definitions: Item) -> None:
+        self.parameters = parameters
+        self.automata: set[str] = set()
+        self.variables: dict[str, list[str]] = {}
+        self.stations: dict[str, Station | None] = {}
+        self.parts: Collection[str] = ()
+        self._definitions = definitions.members()
+        self._known: dict[str, Expression] = {}
+        self._tables: dict[str, list[float]] = {}
+        self._open: set[str] = set()
+        self._answers: Answers | None = None
+        self._has_parts = False
+
+    def define(self, quietly: bool = False) -> None:
+        """Read the definitions in their order, so that a long chain of them needs no deep calls."""
+        for name, item in self._definitions.items():
+            with suppress(*[ModelError] * quietly):
+                self._table(name) if isinstance(item.value, list) else self._defined(name)
+
+    def expression(self, item: Item) -> Expression:
+        """A number, or an expression as text."""
+        if type(item.value) in (int, float):
+            return Constant(item.number())
+        if not isinstance(item.value, str) or not item.value.strip():
+            raise item.misfit("a number, or an expression as text")
+        with item.blamed():
+            value = self._parsed(item.value)
+        for each in value.parameters if self._has_parts and not self._open else ():
+            if isinstance(each, _StandIn) and each.name not in self.parts:
+                raise item.error(str(unknown("part", each.name, self.parts)))
+        return value
+
+    def amount(self, item: Item) -> Any:
+        """As `expression`, but a plain number is Python's."""
+        value = self.expression(item)
+        if not isinstance(value, Constant):
+            return value
+        if not math.isfinite(value.value):
+            raise item.misfit("a finite number")
+        is_whole = value.value.is_integer() and abs(value.value) <= LARGEST_WHOLE
+        return int(value.value) if is_whole else value.value
+
+    def whole(self, item: Item) -> int:
+        """A count or a level."""
+        with item.blamed():
+            number = self.expression(item).__index__()
+        if abs(number) > LARGEST_WHOLE:
+            raise item.misfit("a smaller number")
+        return number
+
+    def measure(self, item: Item) -> Query:
+        """An expression that may also do arithmetic on means and throughputs."""
+        self._answers = answers = Answers()
+        try:
+            return answers.query(self.expression(item))
+        finally:
+            self._answers = None
+
+    def _parsed(self, text: str) -> Expression:
+        if text not in self._known:
+            source = _LAMBDA.sub(lambda m: "parameter('lambda')" if m[0][0] == "l" else m[0], text)
+            try:
+                with warnings.catch_warnings(action="ignore"):  # Python's, on odd literals
+                    value = parse_expression(source, self._resolve, self._special)
+            except ModelError:
+                raise
+            except (ValueError, OverflowError) as error:
+                raise ModelError(f"cannot read the expression {text!r:.60}: {error}") from None
+            if self._answers:
+                return value
+            self._known[text] = value
+        return self._known[text]
+
+    def _defined(self, name: str) -> Expression:
+        if name in self._open:
+            raise ModelError(f"the definition of '{name}' uses itself")
+        self._open.add(name)
+        answers, self._answers = self._answers, None
+        try:
+            return self.expression(self._definitions[name])
+        finally:
+            self._open.remove(name)
+            self._answers = answers
+
+    def _table(self, name: str) -> list[float]:
+        if name not in self._tables:
+            if name not in self._definitions:
+                raise unknown("table", name, self._definitions)
+            entries = self._definitions[name].elements()
+            self._tables[name] = _numbers([self.expression(entry) for entry in entries])
+        return self._tables[name]
+
+    def _meanings(self, name: str) -> list[Expression]:
+        found: list[Expression] = [Variable(owner, name) for owner in self.variables.get(name, ())]
+        if not found and (name in self.automata or name in self.stations):
+            found.append(Variable(name))
+        found += [table[name] for table in (OWN_NAMES, self.parameters) if name in table]
+        return found + ([self._defined(name)] if name in self._definitions else [])
+
+    def _resolve(self, name: str) -> Expression:
+        found = self._meanings(name)
+        if not found:  # Python's parser has made a µ into a μ
+            known = [*self.parameters, *self._definitions, *self.automata, *self.stations]
+            known += self.variables
+            alike = {each for each in known if unicodedata.normalize("NFKC", each) == name}
+            found = [meaning for each in alike for meaning in self._meanings(each)]
+            if not found:
+                raise unknown("parameter, automaton or definition", name, sorted(known))
+        if len(found) > 1:
+            raise ModelError(
+                f"'{name}' has several meanings; write parameter('{name}') or state('{name}'), "
+                "or rename one"
+            )
+        return found[0]
+
+    def _special(self, node: ast.expr, read: Callable[[ast.expr], Expression]) -> Expression | None:
+        match node:
+            case ast.Attribute(owner, field):
+                name = ast.unparse(node)
+                heads = (name[:dot] for dot, sign in enumerate(name) if sign == ".")
+                in_station = field not in FIELDS and any(head in self.stations for head in heads)
+                if name in self.automata or name in self.stations or in_station:
+                    return Variable(name)
+                whole = Variable(owner.id) if isinstance(owner, ast.Name) else read(owner)
+                if isinstance(whole, Variable) and (whole.field, whole.label) == ("@value", None):
+                    return Variable(whole.automaton, FIELDS.get(field, field))
+            case ast.Subscript(ast.Name(name), index):
+                return Lookup(self._table(name), read(index))
+            case ast.Subscript(ast.List(entries), index):
+                return Lookup(_numbers(list(map(read, entries))), read(index))
+            case ast.Call(ast.Name(name), [_, *_] as operands, []):
+                if name in GATHERED or _RARE.get(name) == len(operands):
+                    return apply(GATHERED.get(name, name), *map(read, operands))
+                if name == "mean" and len(operands) == 1:
+                    answers = self._asking(name)
+                    return answers.stand_in(answers.query(read(operands[0])))
+                if name in ("state", "parameter", "variable", "count", "throughput", "part"):
+                    return self._named(name, list(map(_literal, operands)))
+        return None
+
+    def _named(self, function: str, given: list[Any]) -> Expression | None:
+        match function, given:
+            case "state", [str(name)] if name:
+                return Variable(name)
+            case "variable", [str(name), str(field), *label] if len(label) < 2:
+                if field.startswith("@") and field not in ("@value", *FIELDS.values()):
+                    raise unknown("field", field, ["@value", *FIELDS.values()])
+                return Variable(name, field, *label)
+            case "parameter", [str(name)]:
+                if name not in self.parameters:
+                    raise unknown("parameter", name, self.parameters)
+                return self.parameters[name]
+            case "count", [str(name), *job_class] if len(job_class) < 2:
+                if name not in self.stations:
+                    raise unknown("station", name, self.stations)
+                if (station := self.stations[name]) is None:
+                    raise ModelError(f"station '{name}' must be listed before its count is used")
+                return station.count(*job_class)
+            case "throughput", [str(name)]:
+                return self._asking(function).stand_in(throughput(name))
+            case "part", [str(name)]:
+                self._has_parts = True
+                return _StandIn(name, math.nan)
+        return None
+
+    def _asking(self, function: str) -> Answers:
+        if self._answers is None:
+            raise ModelError(f"{function}(...) is known only after solving; use it in a result")
+        return self._answers
+
+
+def _literal(node: ast.expr) -> Any:
+    """A label, or a name, which needs no quotes."""
+    match node:
+        case ast.Name() | ast.Attribute():
+            return ast.unparse(node)
+        case ast.Tuple(parts):
+            return tuple(map(_literal, parts))
+        case ast.Constant(str() | int() | float() as value):
+            return value
+        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as value)):
+            return -value
+    raise ModelError(f"{ast.unparse(node):.60} is not a name")
+
+
+def _numbers(entries: list[Expression]) -> list[float]:
+    if not entries:
+        raise ModelError("a table needs an entry")
+    return [float(entry) for entry in entries]

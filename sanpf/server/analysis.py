@@ -1,0 +1,204 @@
+"""Checking a model, and the analyser's answers: the verdict, each law, and the reversed rates."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sanpf.api.evaluate import Evaluation, chosen
+from sanpf.api.findings import Findings
+from sanpf.api.methods import Request, method_named
+from sanpf.api.options import make_settings
+from sanpf.errors import ModelError, NoProductForm, SanpfError, Unstable
+from sanpf.model.automaton import Automaton
+from sanpf.model.expressions import Variable
+from sanpf.model.labels import step_label
+from sanpf.productform.routes.domino import DominoSolution
+from sanpf.productform.routes.search import find_product_form
+from sanpf.productform.routes.verified import ProductForm
+from sanpf.results.solution import Solution
+from sanpf.stations import Station
+
+from .call import Call
+from .problems import owners
+
+Answer = dict[str, Any]
+
+_MOST_STATES = 200
+"""States of one law that are sent. A chart has no room for more bars."""
+_NEGLIGIBLE = 1e-12
+"""Probability. An infinite law's tail with less is not listed; `rest` still counts it."""
+_ROUTE = re.compile(r"(?:^|\. )(Domino|PIT): ")
+
+
+def ports(station: Station) -> Answer:
+    """The labels that a connection may name."""
+    inner = {connection.source.label for connection in station.inner}
+    return {
+        "inputs": [label for label in station.inputs if label not in inner],
+        "outputs": [label for label in station.sends if label not in inner],
+    }
+
+
+def check(call: Call) -> Answer:
+    """Whether a model is `ok`; its `errors` and `warnings`; and its ports, sizes and names."""
+    errors: list[SanpfError] = []
+    try:
+        network = call.network
+    except SanpfError as error:
+        network, errors = None, [*(call.reader.faults if call.reader else ())] or [error]
+    stations = call.reader.stations if call.reader else {}
+    answer: Answer = {
+        "ok": network is not None,
+        "errors": list(map(call.located, errors)),
+        "warnings": call.warnings(),
+        "ports": {n: ports(s) | {"automata": list(s.components)} for n, s in stations.items()},
+    }
+    if network is None:
+        return answer | {"automata": {}, "parameters": {}, "results": []}
+    for made in network.ledger.blueprint.stations if network.ledger.blueprint else ():
+        answer["ports"][made.name]["automata"] = list(made.automata)  # a connection may add one
+    return answer | {
+        "automata": {each.name: each.states.size for each in network.automata},
+        "parameters": {name: each.value for name, each in network.parameters.items()},
+        "results": list(chosen(network)),
+    }
+
+
+def analyse(call: Call) -> Answer:
+    """All of check and solve, with the `verdict`, `marginals`, reversed `rates` and `nodes`."""
+    answer: Answer = check(call) | {"notes": []}
+    del answer["results"]
+    if not answer["ok"]:
+        return answer | {"verdict": _verdict("invalid", "The model has an error.")}
+    verdict = _verdict("unknown", "The search for a product form did not come to an end.")
+    try:
+        product, verdict = _searched(call)
+        call.tell("solving", verdict=verdict)
+        if product or call.body.numerical:
+            answer |= _solved(call, product)
+    except SanpfError as error:
+        answer |= {"ok": False, "errors": [call.located(error)]}
+        if isinstance(error, Unstable):
+            verdict = verdict | _verdict("unstable", "The network has no steady state.")
+            verdict["reasons"] = [{"route": None, **answer["errors"][0]}]
+        elif isinstance(error, ModelError) and verdict["kind"] == "unknown":
+            verdict = _verdict("invalid", "The model or the request has an error.")
+    return answer | {"verdict": verdict, "warnings": call.warnings()}
+
+
+def _verdict(kind: str, text: str, **more: Any) -> Answer:
+    return {"kind": kind, "text": text, "reasons": [], "checks": [], **more}
+
+
+def _searched(call: Call) -> tuple[ProductForm | None, Answer]:
+    method = method_named(call.body.method)
+    tol = None if method.estimates else call.body.tol
+    request = Request(call.network, make_settings(method_named("auto").tolerance(tol)))
+    call.tell("looking for a product form")
+    try:
+        found = find_product_form(call.network, request.settings.tol, descriptor=request.descriptor)
+    except NoProductForm as refusal:
+        _, *pieces = _ROUTE.split(str(refusal))
+        reasons = [
+            {"route": route.lower(), **call.located(NoProductForm(reason))}
+            for route, reason in zip(pieces[::2], pieces[1::2], strict=True)
+        ]
+        return None, _verdict("no-product-form", "No product form was found.", reasons=reasons)
+    route = "Fourneau's fixed point" if found.method == "domino" else "the rate equations"
+    text = f"The network has a product form, found by {route} and verified."
+    return found, _verdict("product-form", text, checks=[c._asdict() for c in found.checks])
+
+
+def _solved(call: Call, product: ProductForm | None) -> Answer:
+    options, body = call.options(), call.body
+    is_plain = body.method == "auto" and not body.approximate
+    if is_plain and not product:
+        options["method"] = "descriptor"
+    evaluation = Evaluation(call.network, progress=call.step, **options)
+    if is_plain and product and body.truncate is None and body.solver == "auto":
+        evaluation.solution = product
+    solution = evaluation.solution
+    notes = [*solution.notes]
+    found = Findings(evaluation, call.only(), call.warn, bool(body.properties))
+    answer = found.as_dict() | ({} if product is None else _rates(product))
+    call.tell("listing the laws")
+    laws, nodes = {}, dict[str, Any]()
+    try:
+        laws = {each.name: _law(solution, each) for each in solution.network.automata}
+        nodes = dict(_nodes(solution, answer.get("stations", {})))
+    except SanpfError as error:
+        notes.append(f"not all of the laws and loads could be had: {error}")
+    if "bottleneck" not in answer:
+        loads = {name: node["load"] for name, node in nodes.items() if node["load"]}
+        answer["bottleneck"] = max(loads, key=lambda name: round(loads[name], 9), default=None)
+    return answer | {"marginals": laws, "nodes": nodes, "notes": notes}
+
+
+def _rates(product: Any) -> Answer:
+    """Each label's x; for a domino they are Γ, Γ·Ω, ..., so each route gives the other's."""
+    if isinstance(product, DominoSolution):
+        omegas = {
+            name: list(each or [product.omega[name]]) for name, each in product.omegas.items()
+        }
+        dominoes = {name: {"gamma": g, "omegas": omegas[name]} for name, g in product.gamma.items()}
+        rates = {
+            step_label(name, step): rate
+            for name, gamma in product.gamma.items()
+            for step, rate in enumerate(np.cumprod([gamma, *product.omegas[name]]).tolist(), 1)
+        }
+        return {"rates": rates, "dominoes": dominoes}
+    dominoes = {}
+    for domino in product.network.dominoes:
+        steps = range(1, max(len(domino.parts), 2))
+        own = [product.rates.get(step_label(domino.name, step), math.nan) for step in steps]
+        ratios = [
+            after / before if before else math.nan for before, after in itertools.pairwise(own)
+        ]
+        dominoes[domino.name] = {"gamma": own[0], "omegas": ratios}
+    return {"rates": product.rates, "dominoes": dominoes}
+
+
+def _law(solution: Solution, automaton: Automaton) -> Answer:
+    """The states round the likeliest one, where there are too many."""
+    law, space = solution.marginal(automaton), automaton.states
+    chances = np.asarray(law)
+    first, last = 0, len(chances)
+    if not space.finite:
+        seen = np.flatnonzero(chances > _NEGLIGIBLE)
+        first, last = seen[0] if space.low is None else 0, seen[-1] + 1
+    if last - first > _MOST_STATES:
+        sums = np.concatenate([[0], np.cumsum(chances)])
+        first = int(np.argmax(np.round(sums[_MOST_STATES:] - sums[:-_MOST_STATES], 9)))
+        last = first + _MOST_STATES
+    describe = space.window().describe if space.finite else lambda k: str(law.states[k])
+    return {
+        "states": [describe(k) for k in range(first, last)],
+        "probabilities": chances[first:last].tolist(),
+        "rest": float(chances[:first].sum() + chances[last:].sum()),
+    }
+
+
+def _nodes(solution: Solution, table: Answer) -> Iterator[tuple[str, Answer]]:
+    network, owner = solution.network, owners(solution.network)
+    for name in dict.fromkeys(owner.get(each.name, each.name) for each in network.automata):
+        load = mean = None
+        if name in table:
+            load, mean = table[name]["utilisation"], table[name]["customers"]
+            load = None if network.ledger.stations[name].is_delay else load
+        elif owner.get(name, name) == name and _counts(network, name):
+            mean = solution.mean(Variable(name))
+            if network.automaton(name).states.low == 0:
+                load = solution.mean(Variable(name, "@level") > 0)
+        yield name, {"load": load, "mean": mean}
+
+
+def _counts(network: Any, name: str) -> bool:
+    """Whether an automaton of this name has states that count something."""
+    space = next((each.states for each in network.automata if each.name == name), None)
+    return space is not None and space.names is None and not space.variables and space.size != 1
