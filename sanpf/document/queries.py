@@ -73,7 +73,9 @@ def read_query(item: Item, names: Names, annotation: Any = "Query") -> Any:
                 raise item.misfit("a time of 0 or more")
             return time
     if isinstance(item.value, dict):
-        query = _read_fields(item, KINDS[item["query"].choice("query", KINDS)], names, "query")
+        query = _read_fields(
+            item, KINDS[item["type"].choice("type of query", KINDS)], names, "type"
+        )
     else:
         query = names.measure(item)
     if not isinstance(query, _ALLOWED[annotation]):
@@ -113,7 +115,7 @@ def write_query(value: Any, spell: Spelling) -> Any:
         return spell(value)
     if text := as_arithmetic(value, spell):
         return text
-    record: dict[str, Any] = {"query": _NAMES[type(value)]} if type(value) in _NAMES else {}
+    record: dict[str, Any] = {"type": _NAMES[type(value)]} if type(value) in _NAMES else {}
     with within(spell, getattr(value, "parts", {})):
         return record | {key: write_query(each, spell) for key, each in set_fields(value).items()}
 

@@ -129,7 +129,7 @@ def _definitions() -> dict[str, Schema]:
         "synchronisation": _either(*synchronisations),
         "reward": _query(Reward),
         "query": _either(
-            expression, *(_query(kind, query={"const": name}) for name, kind in KINDS.items())
+            expression, *(_query(kind, type={"const": name}) for name, kind in KINDS.items())
         ),
     }
 

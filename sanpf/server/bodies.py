@@ -29,6 +29,12 @@ class ModelBody(BaseModel):
         return self
 
 
+class OpenBody(ModelBody):
+    """A model to turn into a document."""
+
+    stations: bool = Field(True, description="If false, stations become the automata they make")
+
+
 class CompareBody(ModelBody):
     """A model, with the options of `sanpf.compare`."""
 

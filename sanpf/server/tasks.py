@@ -27,7 +27,10 @@ Answer = dict[str, Any]
 
 def open_model(call: Call) -> Answer:
     """A model in any format as a JSON document, under `model`."""
-    document = checked_version(call.document).value if call.is_document else write(call.network)
+    if call.is_document and call.body.stations:
+        document = checked_version(call.document).value
+    else:
+        document = write(call.network, call.body.stations)
     return {"model": document, "warnings": call.warnings()}
 
 
@@ -130,7 +133,7 @@ class Task(NamedTuple):
 
 
 TASKS = {
-    "open": Task(bodies.ModelBody, open_model),
+    "open": Task(bodies.OpenBody, open_model),
     "check": Task(bodies.ModelBody, check),
     "solve": Task(bodies.SolveBody, solve),
     "analyse": Task(bodies.AnalyseBody, analyse),

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
+from sanpf.errors import ModelError
 from sanpf.model.blueprint import Blueprint, StationCall
 from sanpf.model.model import Model
 
@@ -52,8 +54,11 @@ def _call(station: Any, built: Any, network: Model) -> StationCall:
         return StationCall(name, None, (), {}, starts, {})
     if hasattr(station, "_arguments"):
         given, named = station._arguments
-        counts = {c: station.count(c) for c in getattr(station, "services", ()) if c}
-        return StationCall(name, kind, given, named, starts, counts | {None: station.count()})
+        counts = {}
+        for job_class in (*getattr(station, "services", ()), None):
+            with suppress(ModelError):  # not every station can count each class
+                counts[job_class] = station.count(*filter(None, [job_class]))
+        return StationCall(name, kind, given, named, starts, counts)
     # A plain `Station` takes its moves in many forms, and has read them all by now.
     own = station.components[name]
     named = {
