@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Unpack, cast
 
+from descriptors.arrays import Vector
 from descriptors.settings import MEASURE_MARGIN
 from sanpf.errors import ModelError, TooClose, TooLarge
 from sanpf.model.checks import unknown
@@ -29,6 +30,7 @@ from sanpf.model.queries import (
     Unanswerable,
     Until,
     complement,
+    is_long_run,
     throughput,
 )
 from sanpf.numerical.building import compile_closed
@@ -36,7 +38,7 @@ from sanpf.numerical.csl.checker import Checker
 from sanpf.numerical.lumped.measures import LumpedMeasures
 from sanpf.numerical.measures import Measures
 from sanpf.numerical.truncation import sides
-from sanpf.results.derived import SMALLEST_RELATIVE, derived_value
+from sanpf.results.derived import SMALLEST_RELATIVE, derived_value, derived_within
 from sanpf.results.estimates import EstimatedSolution
 from sanpf.results.solution import Solution
 
@@ -93,12 +95,6 @@ def chosen(network: Model, only: Only = None) -> Mapping[str, Query]:
     return queries
 
 
-def _is_long_run(query: Query) -> bool:
-    if isinstance(query, Derived):
-        return all(map(_is_long_run, query.parts.values()))
-    return isinstance(query, Expression | LongRun)
-
-
 def _filtered_by(query: OverStates, operator: str) -> OverStates:
     return replace(query, filter=replace(query.filter, operator=operator))
 
@@ -149,7 +145,11 @@ class Evaluation:
         timed = TimedOptions.__optional_keys__
         options: Any = {key: value for key, value in self._options.items() if key in timed}
         free = any(parameter.free for parameter in self.network.parameters.values())
-        return measures_of("evaluate", self.solution.network if free else self.network, options)
+        return measures_of(
+            "evaluate",
+            self.solution.network if free and not self.estimates else self.network,
+            options,
+        )
 
     @cached_property
     def checker(self) -> Checker:
@@ -196,6 +196,13 @@ class Evaluation:
     def about(self) -> dict[str, Any]:
         """The method, the number of states, and the residual of any stationary law."""
         solution = self.solved
+        if solution is None and self.estimates:
+            return {
+                "method": self._method.name,
+                "states": None,
+                "residual": None,
+                "approximate": True,
+            }
         if solution is None:
             checked = "checker" in vars(self)
             size: float = len(self.checker.chain.everywhere) if checked else self.measures.states
@@ -217,20 +224,54 @@ class Evaluation:
 
     def expect(self, queries: Iterable[Query]) -> None:
         """Tell a method that estimates what will be asked, so that it can share the work."""
-        if self.estimates and (long_run := list(filter(_is_long_run, queries))):
+        if self.estimates and (long_run := list(filter(is_long_run, queries))):
             cast(EstimatedSolution, self.solution)._expect(long_run)
 
     def errors(self, queries: Mapping[str, Query]) -> dict[str, float]:
         """The absolute errors of the answers given to these queries, if the method states any."""
         return {n: self._errors[id(q)] for n, q in queries.items() if id(q) in self._errors}
 
-    def _estimate(self, query: Query) -> float:
+    def refusal(self, query: Query) -> str | None:
+        """Why a query cannot be answered, if that is known before any work."""
         if isinstance(query, Unanswerable):
-            raise ModelError(query.reason)
-        if not _is_long_run(query):
-            raise ModelError(f"method '{self._method.name}' answers only long-run measures")
-        value, self._errors[id(query)] = cast(EstimatedSolution, self.solution).estimate(query)
+            return query.reason
+        if not self.estimates or is_long_run(query):
+            return None
+        if not self._method.measures_over_time:
+            return f"method '{self._method.name}' answers only long-run measures"
+        if isinstance(query, Derived):
+            return next(filter(None, map(self.refusal, query.parts.values())), None)
+        if isinstance(query, Instant | Until) or getattr(query, "time", math.inf) < math.inf:
+            return None
+        return (
+            f"method '{self._method.name}' answers no reward without a time bound, no exact "
+            "threshold, no filter and no nested operator"
+        )
+
+    def _estimate(self, query: Query) -> float:
+        if reason := self.refusal(query):
+            raise ModelError(reason)
+        value, self._errors[id(query)] = self._with_error(query)
         return max(value, 0.0) if complement(query) is not None else value
+
+    def _with_error(self, query: Query) -> tuple[float, float]:
+        if is_long_run(query):
+            return cast(EstimatedSolution, self.solution).estimate(query)
+        if isinstance(query, Derived):
+            bound = replace(query, expression=self.network.expression(query.expression))
+            return derived_within(bound, self._with_error)
+        measured: Any = self._over_time(query)[0]
+        return float(measured), measured.error
+
+    def _over_time(self, query: Query) -> Vector:
+        match query:
+            case Instant(expression, time):
+                return self.measures.instant(Reward(expression), [time])
+            case Accumulated(reward, time):
+                return self.measures.accumulated(reward, [time])
+        assert isinstance(query, Until)
+        chances = self.measures.not_until if query.negated else self.measures.until
+        return chances(query.goal, query.hold, query.start, [query.end])
 
     def _answer(self, query: Query) -> float:
         match query:
@@ -238,15 +279,10 @@ class Evaluation:
                 return self.solution.mean(query)
             case LongRun(reward):
                 return self.solution.reward(self.solution._bound(reward))
-            case Instant(expression, time):
-                return float(self.measures.instant(Reward(expression), [time])[0])
-            case Accumulated(reward, time):
-                return float(self.measures.accumulated(reward, [time])[0])
+            case Instant() | Accumulated() | Until():
+                return float(self._over_time(query)[0])
             case RewardUntil(reward, goal):
                 return self.measures.reward_until(reward, goal)
-            case Until(goal, hold, start, end, negated):
-                chances = self.measures.not_until if negated else self.measures.until
-                return float(chances(goal, hold, start, [end])[0])
             case Possible(asked):
                 return float(self._possible(asked))
             case Derived(expression):

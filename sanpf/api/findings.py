@@ -8,7 +8,7 @@ from typing import Any
 from sanpf.errors import ModelError, SanpfError, TooClose, TooLarge
 from sanpf.model.expressions import Expression
 from sanpf.model.model import Model
-from sanpf.model.queries import LongRun, Query, Unanswerable
+from sanpf.model.queries import LongRun, Query
 from sanpf.results.solution import Solution
 from sanpf.results.stations import StationTable
 
@@ -65,7 +65,7 @@ class Findings:
         return found | (self.stations.as_dict() if self.stations else {})
 
     def _answerable(self, queries: Mapping[str, Query]) -> dict[str, Query]:
-        reasons = {name: q.reason for name, q in queries.items() if isinstance(q, Unanswerable)}
+        reasons = {name: why for name, q in queries.items() if (why := self.evaluation.refusal(q))}
         if reasons and len(reasons) == len(queries):
             raise ModelError("\n".join(dict.fromkeys(reasons.values())))
         for name, reason in reasons.items():

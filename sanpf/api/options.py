@@ -35,6 +35,7 @@ class AccuracyOptions(TypedDict, total=False):
     truncate: Truncate
     solver: str
     seed: int | None
+    time_limit: float | None
 
 
 class TimedOptions(AccuracyOptions, total=False):
@@ -43,6 +44,7 @@ class TimedOptions(AccuracyOptions, total=False):
     checkpoint: CheckpointFile
     comm: Any
     progress: Progress
+    executor: Any
 
 
 class SweepOptions(AccuracyOptions, total=False):
@@ -67,6 +69,8 @@ class SolveKeywords(TypedDict, total=False):
     progress: Progress
     guess: Solution | None
     seed: int | None
+    time_limit: float | None
+    executor: Any
 
 
 def check_options(function: str, given: Mapping[str, Any], kind: Any) -> None:
@@ -84,6 +88,15 @@ def checked_seed(seed: Any) -> int | None:
     if seed is not None and not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
         raise ModelError(f"seed is {seed!r}; it must be a whole number, and not negative")
     return None if seed is None else int(seed)
+
+
+def as_executor(given: Any) -> Any:
+    """A `concurrent.futures.Executor` for one or for a Dask client; None stays None."""
+    if hasattr(given, "get_executor"):
+        return given.get_executor(pure=False)
+    if given is not None and not hasattr(given, "submit"):
+        raise ModelError(f"executor is {given!r:.60}; give an Executor, or a Dask client")
+    return given
 
 
 def make_settings(

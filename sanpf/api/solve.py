@@ -11,6 +11,7 @@ from sanpf.numerical.advice import advised
 from sanpf.numerical.stationary import StationaryLaw
 from sanpf.productform.routes.domino import DominoSolution
 from sanpf.productform.routes.pit import PitSolution
+from sanpf.results.estimates import EstimatedSolution
 from sanpf.results.solution import Solution
 
 from .methods import METHODS, Request, method_named
@@ -21,9 +22,9 @@ from .options import (
     Progress,
     SolveKeywords,
     Truncate,
-    checked_seed,
     make_settings,
 )
+from .simulating import check_simulation_options
 
 
 @overload
@@ -53,6 +54,14 @@ def solve(
 @overload
 def solve(
     network: Model,
+    method: Literal["simulation", "tensor-train"],
+    tol: float | None = ...,
+    truncate: Truncate = ...,
+    **options: Unpack[SolveKeywords],
+) -> EstimatedSolution: ...
+@overload
+def solve(
+    network: Model,
     method: str = ...,
     tol: float | None = ...,
     truncate: Truncate = ...,
@@ -71,6 +80,8 @@ def solve(
     progress: Progress = None,
     guess: Solution | None = None,
     seed: int | None = None,
+    time_limit: float | None = None,
+    executor: Any = None,
 ) -> Solution:
     """The stationary law of a network, checked; or an error that names the cause.
 
@@ -78,7 +89,8 @@ def solve(
     ----------
     method
         ``"domino"``, ``"pit"`` or ``"descriptor"``. ``"auto"`` takes a verified product form
-        where there is one, and else the descriptor.
+        where there is one, and else the descriptor. ``"simulation"`` and ``"tensor-train"``
+        estimate, and state the error of each answer.
     tol
         The bound on the residual ‖πQ‖₁ / Σ πᵢ|qᵢᵢ| and on the estimated error. A method that
         estimates has a default of its own, and holds the relative error of each answer to it.
@@ -101,6 +113,10 @@ def solve(
         The solution of a model that differs only in its rates, to start from.
     seed
         Fixes the random numbers of a method that draws any.
+    time_limit
+        The seconds that a simulation may spend on making its run longer; by default 30.
+    executor
+        Runs the replications of a simulation: any `concurrent.futures.Executor`, or a Dask client.
 
     Returns
     -------
@@ -119,6 +135,8 @@ def solve(
     if approximate and not chosen.approximates:
         able = " and ".join(f"'{name}'" for name, each in METHODS.items() if each.approximates)
         raise ModelError(f"only methods {able} can approximate, not '{chosen.name}'")
-    request = Request(network, settings, truncate, approximate, comm, guess, checked_seed(seed))
+    sampling = {"seed": seed, "time_limit": time_limit, "executor": executor}
+    check_simulation_options(chosen.name, sampling | {"checkpoint": checkpoint, "comm": comm})
+    request = Request(network, settings, truncate, approximate, comm, guess, seed)
     with advised():
         return chosen.run(request)

@@ -29,10 +29,11 @@ from .methods import method_named
 from .network import as_network
 from .options import (
     SweepOptions,
+    as_executor,
     check_options,
-    checked_seed,
     make_settings,
 )
+from .simulating import check_simulation_options
 
 Row = dict[str, Any]
 _Outcomes = Generator[tuple[int, Row | BaseException], None, None]
@@ -159,9 +160,9 @@ def sweep(
     if (total := math.prod(map(len, values.values()))) > MOST_POINTS:
         raise ModelError(f"the sweep has {total:,} points; the limit is {MOST_POINTS:,}")
     check_options("sweep", options, SweepOptions)
-    tol = method_named(options.get("method", "auto")).tolerance(options.get("tol"))
-    make_settings(tol, options.get("solver", "auto"))
-    checked_seed(options.get("seed"))
+    method = method_named(options.get("method", "auto"))
+    make_settings(method.tolerance(options.get("tol")), options.get("solver", "auto"))
+    check_simulation_options(method.name, options)
     points = [dict(zip(values, p, strict=True)) for p in itertools.product(*values.values())]
     if isinstance(model, str | os.PathLike):
         model, properties = os.path.abspath(model), properties and os.path.abspath(properties)
@@ -172,9 +173,7 @@ def sweep(
     if executor is None:
         outcomes = _on_local_workers(job, dict(enumerate(points)), workers or thread_count())
     else:
-        if hasattr(executor, "get_executor"):
-            executor = executor.get_executor(pure=False)
-        outcomes = _on_executor(job, dict(enumerate(points)), executor)
+        outcomes = _on_executor(job, dict(enumerate(points)), as_executor(executor))
     table = SweepTable(list(values), list(points))
     with closing(outcomes):
         for place, outcome in outcomes:

@@ -2,7 +2,7 @@
 
 Each takes the keyword options `tol`, `truncate`, `solver`, `checkpoint`, `comm` and `progress`,
 as `solve` does. Where it takes times, one number gives one answer and a list gives many, from a
-single pass.
+single pass. With ``method="simulation"``, a number or an array that is returned has an `error`.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias, Unpack, overload
+from typing import Any, TypeAlias, Unpack, cast, overload
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from .options import (
     check_options,
     make_settings,
 )
+from .simulating import SIMULATION, check_simulation_options, effort_of
 
 Time: TypeAlias = float | Expression
 Times: TypeAlias = Iterable[float | Expression]
@@ -48,6 +49,12 @@ def measures_of(function: str, network: Model, options: TimedOptions) -> Measure
         )
     tol, solver = method.tolerance(options.get("tol")), options.get("solver", "auto")
     settings = make_settings(tol, solver, options.get("checkpoint"), options.get("progress"))
+    check_simulation_options(method.name, options)
+    if method.name == SIMULATION:
+        from sanpf.simulation.timed import SimulatedMeasures
+
+        model = as_network(network)
+        return cast(Measures, SimulatedMeasures(model, effort_of(model, tol, options)))
     return measures_for(as_network(network), settings, options.get("truncate"), options.get("comm"))
 
 
@@ -200,4 +207,6 @@ def _listed(times: Any, finite: bool = False) -> list[float]:
 
 
 def _shaped(values: Vector, times: Time | Times) -> float | Vector:
-    return values if _is_many(times) else float(values[0])
+    return (
+        values if _is_many(times) else values[0] if hasattr(values, "error") else float(values[0])
+    )

@@ -38,6 +38,9 @@ Tol = Annotated[
     Option(help=f"The bound on the residual and on the estimated error. By default 1e-10{_TOLS}."),
 ]
 Seed = Annotated[int | None, Option(metavar="N", help="Fix the random numbers of a simulation.")]
+TimeLimit = Annotated[
+    float | None, Option(metavar="SECONDS", help="End a simulation by then; by default 30.")
+]
 Truncate = Annotated[
     int | None, Option(metavar="K", help="Keep the levels up to K of infinite automata.")
 ]

@@ -29,6 +29,7 @@ def solve(
     json: options.Json = False,
     tol: options.Tol = None,
     seed: options.Seed = None,
+    time_limit: options.TimeLimit = None,
     truncate: options.Truncate = None,
     solver: options.Solver = "auto",
     approximate: options.Approximate = False,
@@ -63,6 +64,7 @@ def solve(
                 method="descriptor" if vector and method == "auto" else method,
                 tol=tol,
                 seed=seed,
+                time_limit=time_limit,
                 truncate=truncate,
                 solver=solver,
                 approximate=approximate,
@@ -139,6 +141,8 @@ def _summary(found: Findings) -> Iterator[Section]:
     solution = evaluation.solved
     if solution:
         yield from solution._heading()
+    elif evaluation.estimates:
+        yield TextTable((), [("method", evaluation.about()["method"] + " (APPROXIMATE)")])
     else:
         yield TextTable(
             (), [("method", "descriptor"), ("states", count(evaluation.about()["states"]))]

@@ -42,6 +42,7 @@ def sweep(
     dask: Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler.")] = None,
     tol: options.Tol = None,
     seed: options.Seed = None,
+    time_limit: options.TimeLimit = None,
     truncate: options.Truncate = None,
     solver: options.Solver = "auto",
     dialect: options.Dialect = None,
@@ -84,6 +85,7 @@ def sweep(
                 method=method,
                 tol=tol,
                 seed=seed,
+                time_limit=time_limit,
                 truncate=truncate,
                 solver=solver,
             )

@@ -269,6 +269,13 @@ def throughput(name: str) -> LongRun:
     return LongRun(Reward(firings={name: ONE}))
 
 
+def is_long_run(query: Query) -> bool:
+    """Whether the stationary law alone answers a query."""
+    if isinstance(query, Derived):
+        return all(map(is_long_run, query.parts.values()))
+    return isinstance(query, Expression | LongRun)
+
+
 def complement(query: Query) -> Query | None:
     """If a query asks for a probability, the one that asks for 1 minus it."""
     match query:
