@@ -89,3 +89,10 @@ def distinct(values: Any) -> Indices:
     opens = np.ones(len(ordered), dtype=bool)
     np.not_equal(ordered[1:], ordered[:-1], out=opens[1:])
     return ordered[opens]
+
+
+def two_sum(first: Vector, second: Vector) -> tuple[Vector, Vector]:
+    """The rounded sum, and exactly what the rounding has lost (Knuth)."""
+    total = first + second
+    share = total - first
+    return total, (first - (total - share)) + (second - share)

@@ -194,6 +194,11 @@ class Descriptor(LinearOperator):
         # BLAS would leave threads spinning beside the kernels' own.
         return float(self.comm.sum(np.einsum("i,i", first, second)))
 
+    def spread(self, vector: Vector) -> float:
+        """The largest entry of a vector, less the smallest."""
+        low, high = vector.min(initial=math.inf), vector.max(initial=-math.inf)
+        return self.comm.max(high) + self.comm.max(-low)
+
     def whole(self, vector: Vector) -> Vector:
         """The parts of a vector that all the processes hold, joined."""
         return vector if self.comm.size == 1 else np.concatenate(self.comm.gather(vector))
@@ -268,7 +273,8 @@ class Descriptor(LinearOperator):
         return self._compile(self.layout)
 
     @cached_property
-    def _transposed_engine(self) -> Engine:
+    def column_engine(self) -> Engine:
+        """The compiled form of Q·x."""
         return self._compile(self.layout.transposed())
 
     def _compile(self, layout: Layout) -> Engine:
@@ -300,7 +306,7 @@ class Descriptor(LinearOperator):
             product: Vector = self._explicit_transposed.T @ x
             return product
         out = np.empty(self.own_size)
-        self._transposed_engine.multiply(x, out, 0.0, 1.0)
+        self.column_engine.multiply(x, out, 0.0, 1.0)
         return out
 
     @cached_property

@@ -13,11 +13,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from descriptors.arrays import Indices, Vector, group, joined, pointers, spans, totals
 from descriptors.descriptor import Descriptor
@@ -78,6 +79,17 @@ class Aggregation:
         self._pairs = _Paired(
             outer.descriptor, outer.restart, ladders[0][0], ladders[1][0][inner.number]
         )
+
+    def chains(self, x: Vector) -> Iterator[tuple[Any, Vector, csc_array, Vector, bool]]:
+        """Under a positive x: each state's aggregate, their masses, and their chain with its law.
+
+        Last comes whether state reduction suits that chain.
+        """
+        for each in [*self._groups, *filter(None, [self._pairs])]:
+            (mass, law), numbers = each.project(x), np.ones(len(x))
+            each.rescale(numbers, np.arange(1.0, each.count + 1))
+            rates = each.level.matrix().copy()
+            yield numbers.astype(np.int32) - 1, mass, rates, law, each.band is not None
 
     def correct(self, x: Vector, thorough: bool = False, share: float = 1.0) -> float:
         """Rescale x in place; give the L1 distance by which a whole correction would move it.

@@ -31,16 +31,16 @@ SOLVERS: dict[str, Solver] = {
     "power": iterative.power,
 }
 
-_QUICK_FLOPS = 2e10
+QUICK_FLOPS = 2e10
 """Floating-point operations: about the time that loading the compiled kernels takes."""
-_LAST_RESORT_FLOPS = 2e12
+LAST_RESORT_FLOPS = 2e12
 """Floating-point operations: about a minute, which is better than no answer."""
 _THIN_WIDTH = 48
 """States for each level of the longest dimension. So narrow a band costs about a panel's work."""
 _THIN_STATES = 3_000_000
 """States. Beyond this, the explicit matrix and the panels of a band take gigabytes."""
-_LAST_RESORT_STATES = 2_000_000
-"""States. A larger chain that is not thin cannot be reduced within `_LAST_RESORT_FLOPS`."""
+LAST_RESORT_STATES = 2_000_000
+"""States. A larger chain that is not thin cannot be reduced within `LAST_RESORT_FLOPS`."""
 _ONE_RANK_STATES = 100
 """States. So few would leave some ranks without a row, and are solved exactly on each."""
 _PATIENCE = 150
@@ -144,11 +144,11 @@ def _candidates(run: Run) -> Iterator[tuple[str, Solver, float]]:
         return
     thin = size <= _THIN_STATES and size <= _THIN_WIDTH * _longest_dimension(run)
     if size <= COMPILE_ABOVE or thin:
-        yield "gth", partial(direct.gth, max_flops=_QUICK_FLOPS), math.inf
+        yield "gth", partial(direct.gth, max_flops=QUICK_FLOPS), math.inf
     yield "aggregation", iterative.aggregation, _PATIENCE
     yield "multilevel", iterative.multilevel, 4 * _PATIENCE
-    if size <= _LAST_RESORT_STATES:
-        yield "gth", partial(direct.gth, max_flops=_LAST_RESORT_FLOPS), math.inf
+    if size <= LAST_RESORT_STATES:
+        yield "gth", partial(direct.gth, max_flops=LAST_RESORT_FLOPS), math.inf
     yield "aggregation", iterative.aggregation, math.inf
     yield "gauss-seidel", iterative.gauss_seidel, math.inf
 

@@ -36,6 +36,8 @@ class Limit:
         Their numbers. With more than one class, the limit depends on the start.
     transient
         The transient states, as a region.
+    passage
+        The time spent in them, if that decides between classes.
     """
 
     vector: Vector
@@ -72,14 +74,19 @@ class Limit:
             transient &= ~region
         self.closed_classes = self._sinks.count() + len(regions)
         self.transient, self.transient_states = transient, transient.count()
-        self._passage: Occupation | None = None
-        if self.closed_classes > 1 and (part := visited(descriptor, self._initial(), transient)):
-            self._passage = Occupation(part, part.take(self._initial()), settings)
+        self.passage: Occupation | None = None
+        if self.closed_classes > 1 and (part := visited(descriptor, self.initial(), transient)):
+            self.passage = Occupation(part, part.take(self.initial()), settings)
         self._assemble()
 
     @property
+    def classes(self) -> list[tuple[Subchain, Run]]:
+        """Each closed class of more than one state, with its own law."""
+        return list(zip(self._parts, self._runs, strict=True))
+
+    @property
     def _all_runs(self) -> list[Run]:
-        return self._runs + ([self._passage.run] if self._passage else [])
+        return self._runs + ([self.passage.run] if self.passage else [])
 
     @property
     def solver(self) -> str:
@@ -105,18 +112,19 @@ class Limit:
         """Iterate on, if needed, until Σ weightsᵢ πᵢ has a small relative error."""
         runs = zip(self._runs, self._parts, strict=True)
         changed = [refine(run, [part.take(weights)]) for run, part in runs]
-        if self._passage and not self._passage.run.exact:
+        if self.passage and not self.passage.run.exact:
             # What matters in a transient state is its rate into the classes, by their worth.
             worth = weights * self._sinks.dense(self.descriptor.rows)
             for run, part in zip(self._runs, self._parts, strict=True):
                 mean = part.descriptor.inner(run.law, part.take(weights))
                 worth += mean * part.region.dense(self.descriptor.rows)
-            rates = self._passage.part.take(self.descriptor.multiply_right(worth))
-            changed.append(refine(self._passage.run, [rates]))
+            rates = self.passage.part.take(self.descriptor.multiply_right(worth))
+            changed.append(refine(self.passage.run, [rates]))
         if any(changed):
             self._assemble()
 
-    def _initial(self) -> Vector:
+    def initial(self) -> Vector:
+        """The law at time 0."""
         return self.descriptor.initial() if self._start is None else self._start.copy()
 
     def _assemble(self) -> None:
@@ -125,9 +133,9 @@ class Limit:
             self.vector = self._parts[0].embed(self._runs[0].law)
             self.residual = self._runs[0].residual
             return
-        arrivals = self._initial() if self.closed_classes > 1 else np.ones(descriptor.own_size)
-        if self._passage:
-            times = self._passage.part.embed(self._passage.times())
+        arrivals = self.initial() if self.closed_classes > 1 else np.ones(descriptor.own_size)
+        if self.passage:
+            times = self.passage.part.embed(self.passage.times())
             arrivals += descriptor.multiply(times, np.empty_like(times))
         self.vector = arrivals * self._sinks.dense(descriptor.rows) + 0.0
         for run, part in zip(self._runs, self._parts, strict=True):

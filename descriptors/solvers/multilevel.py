@@ -74,29 +74,44 @@ class Level:
         self.cycle(x.copy(), stretch=False)
         found, level = [np.arange(self.size)], self
         while level.coarser:
-            found.append(level._aggregate[found[-1]].astype(np.int64))
+            found.append(level.aggregate[found[-1]].astype(np.int64))
             level = level.coarser
         return found
 
+    @property
+    def is_coarsest(self) -> bool:
+        """Whether it is solved exactly."""
+        return self.size <= _COARSEST
+
+    @property
+    def is_worth_two_turns(self) -> bool:
+        """Whether two cycles of the coarser level cost less than its own sweeps."""
+        assert self.coarser
+        return not self.coarser.is_coarsest and len(self.coarser.rate) < 0.45 * len(self.rate)
+
+    def coarsened(self, x: Vector) -> tuple[Level, Vector]:
+        """The chain of the aggregates under x, and their masses; x becomes its shares of those."""
+        coarser = self.coarser or self._choose_aggregates(x)
+        mass, rate = np.empty(coarser.size), np.empty(len(coarser.rate) + 1)
+        explicit.coarsen(self.source, self.rate, x, self.aggregate, self._entry, mass, rate)
+        coarser.set_rates(rate[:-1])
+        return coarser, mass
+
     def cycle(self, x: Vector, stretch: bool = True) -> None:
         """Improve a positive law in place."""
-        if self.size <= _COARSEST:
+        if self.is_coarsest:
             dense = np.zeros((self.size, self.size))
             explicit.reduce_states(self.start, self.source, self.rate, dense, x, FLOOR)
             return
         self._smooth(x)
-        coarser = self.coarser or self._choose_aggregates(x)
-        before, rate = np.empty(coarser.size), np.empty(len(coarser.rate) + 1)
-        explicit.coarsen(self.source, self.rate, x, self._aggregate, self._entry, before, rate)
-        coarser.set_rates(rate[:-1])
+        coarser, before = self.coarsened(x)
         before /= before.sum()
         mass = before.copy()
-        worth_two = coarser.size > _COARSEST and len(coarser.rate) < 0.45 * len(self.rate)
-        for _ in range(1 + worth_two):
+        for _ in range(1 + self.is_worth_two_turns):
             coarser.cycle(mass, stretch)
         if stretch:
             mass *= 1 + np.clip(_STRETCH * (mass / before - 1), -_MOST_STRETCH, _MOST_STRETCH)
-        x *= mass[self._aggregate]
+        x *= mass[self.aggregate]
         self._smooth(x)
         x /= x.sum()
 
@@ -118,7 +133,7 @@ class Level:
         del flows
         if count == self.size:  # only if all flows have underflowed
             aggregate, count = aggregate // 2, (count + 1) // 2
-        self._aggregate = aggregate
+        self.aggregate = aggregate
         self.coarser, self._entry = Level.linking(
             aggregate[self.source], aggregate[self._targets()], count
         )

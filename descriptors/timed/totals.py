@@ -14,19 +14,16 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gcrotmk, lgmres
 
-from descriptors.arrays import Vector
+from descriptors.arrays import Vector, two_sum
 from descriptors.descriptor import COMPILE_ABOVE, Descriptor
 from descriptors.errors import NotConverged, TooLarge
 from descriptors.runtime.machine import require_memory, single_threaded_blas
 from descriptors.settings import FLOOR, Settings
 from descriptors.solvers.columns import Columns
+from descriptors.solvers.driver import LAST_RESORT_FLOPS, QUICK_FLOPS
 
 from .resolvent import ExplicitChain
 
-_QUICK_FLOPS = 2e10
-"""Floating-point operations: about the time that loading the compiled kernels takes."""
-_LAST_RESORT_FLOPS = 2e12
-"""Floating-point operations: about a minute, which is better than no answer."""
 _FLOPS_PER_SWEPT_STATE = 3000
 """Floating-point operations of a reduction that take as long as one state of a GMRES step."""
 _MOST_SWEEPS = 2000
@@ -56,17 +53,17 @@ def totals_until_leaving(
     if not chain.rates.nnz:
         return rates / leak
     flops = 2 * chain.size * chain.width() ** 2
-    if chain.size <= COMPILE_ABOVE or flops <= _QUICK_FLOPS:
+    if chain.size <= COMPILE_ABOVE or flops <= QUICK_FLOPS:
         with suppress(TooLarge, NotConverged):
-            return _by_reduction(chain, rates, _QUICK_FLOPS)
+            return _by_reduction(chain, rates, QUICK_FLOPS)
     # Sweeps get about the time that the reduction would take, if that is at hand.
-    steps = max(flops, _QUICK_FLOPS) / chain.size / _FLOPS_PER_SWEPT_STATE
+    steps = max(flops, QUICK_FLOPS) / chain.size / _FLOPS_PER_SWEPT_STATE
     try:
-        sweeps = _Corrections(part, chain, steps if flops <= _LAST_RESORT_FLOPS else np.inf)
+        sweeps = _Corrections(part, chain, steps if flops <= LAST_RESORT_FLOPS else np.inf)
         return sweeps.proved(rates, settings.tol)
     except NotConverged as failure:
         try:
-            return _by_reduction(chain, rates, _LAST_RESORT_FLOPS)
+            return _by_reduction(chain, rates, LAST_RESORT_FLOPS)
         except (TooLarge, NotConverged) as second:
             raise NotConverged(f"no trustworthy answer: {failure}; {second}") from None
 
@@ -82,10 +79,8 @@ class _Corrections:
     """Iterative refinement. A solution is two doubles a state, so stiffness costs no digits."""
 
     def __init__(self, part: Descriptor, chain: ExplicitChain, steps: float) -> None:
-        from descriptors.kernels.engine import Engine
-
         self.chain, self.exits, self.steps = chain, -part.diagonal(), steps
-        self.engine = Engine(part.layout.transposed(), part.shares, part.comm, part.threads)
+        self.engine = part.column_engine
 
     @single_threaded_blas()
     def proved(self, rates: Vector, tol: float) -> Vector:
@@ -107,7 +102,7 @@ class _Corrections:
         wanted = 2 * slack
         residual, rest = wanted, bound
         for _ in range(_MOST_ROUNDS // 3):
-            bound, rest = _two_sum(bound, rest + self._correction(residual, scale))
+            bound, rest = two_sum(bound, rest + self._correction(residual, scale))
             residual, doubt = self._residual(wanted, bound, rest)
             if (wanted - residual - doubt >= slack).all():
                 return bound
@@ -122,7 +117,7 @@ class _Corrections:
         self, value: Vector, rest: Vector, residual: Vector
     ) -> tuple[Vector, Vector, float]:
         step = np.maximum(self._correction(residual, value), -0.99 * value)
-        return *_two_sum(value, rest + step), float(np.abs(step / value).max())
+        return *two_sum(value, rest + step), float(np.abs(step / value).max())
 
     def _correction(self, residual: Vector, scale: Vector) -> Vector:
         """About (-Q)⁻¹ residual, with errors in proportion to the `scale`."""
@@ -160,9 +155,3 @@ class _Corrections:
         self.engine.sweep(value, between, True, 1.0, 1.0, rates)
         self.engine.sweep(between, out, False, 1.0, 1.0, rates)
         return out
-
-
-def _two_sum(first: Vector, second: Vector) -> tuple[Vector, Vector]:
-    total = first + second
-    share = total - first
-    return total, (first - (total - share)) + (second - share)

@@ -117,7 +117,7 @@ def test_a_solver_is_right_or_raises(name, solver):
 def test_the_default_is_right_where_state_reduction_is_too_costly(name, monkeypatch):
     monkeypatch.setattr(driver, "COMPILE_ABOVE", 0)
     monkeypatch.setattr(driver, "_THIN_STATES", 0)
-    monkeypatch.setattr(driver, "_LAST_RESORT_STATES", 0)
+    monkeypatch.setattr(driver, "LAST_RESORT_STATES", 0)
     descriptor, expected = built(name)
     limit = stationary(descriptor)
     assert np.abs(limit.vector - expected).sum() < 1e-9
