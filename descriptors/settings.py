@@ -11,6 +11,8 @@ from .runtime.checkpoint import Checkpoint
 
 SMALLEST_TOL = 1e-14
 """Relative. A residual is itself rounded to some tens of units in the last place."""
+TRAIN_TOL = 1e-6
+"""Relative, for each answer of a tensor train. Each further digit costs several times the work."""
 MEASURE_MARGIN = 10
 """A measure is refined unless its relative error is known to be within this many `tol`."""
 

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from descriptors import Descriptor, Settings
+from descriptors.settings import TRAIN_TOL
 from sanpf.errors import NoProductForm
 from sanpf.model.checks import unknown
 from sanpf.model.model import Model
@@ -102,6 +103,12 @@ def _by_descriptor(request: Request) -> Solution:
     return stationary_law(network, settings, request.truncate, request.comm, request.guess)
 
 
+def _by_tensor_train(request: Request) -> Solution:
+    from sanpf.numerical.train.law import TrainLaw
+
+    return TrainLaw(request.network, request.settings, request.truncate)
+
+
 def _counting_is_quicker(model: Model) -> bool:
     """Whether many copies read each other, and their counts are few.
 
@@ -140,6 +147,13 @@ METHODS = {
         Method("domino", "Fourneau's fixed point", _by_domino, is_product_form=True),
         Method("pit", "the RCAT rate equations", _by_pit, is_product_form=True, approximates=True),
         Method("descriptor", "a numerical solve", _by_descriptor, measures_over_time=True),
+        Method(
+            "tensor-train",
+            "an approximation for states beyond memory",
+            _by_tensor_train,
+            estimates=True,
+            tol=TRAIN_TOL,
+        ),
     )
 }
 

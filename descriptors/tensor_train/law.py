@@ -1,0 +1,219 @@
+"""`TensorTrain`: a chain's stationary law, whose ranks grow until each answer is accurate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from descriptors.arrays import Vector
+from descriptors.descriptor import _start_functions
+from descriptors.errors import EmptyStart, InvalidInput, InvalidRate, NotConverged, TooLarge
+from descriptors.kronecker.terms import StateFunction, Table, Term, merge_local_terms, product
+from descriptors.runtime.machine import single_threaded_blas
+from descriptors.settings import TRAIN_TOL, Settings, Step
+
+from .diagrams import Diagram, TermRoot
+from .dual import corrected_means
+from .ladder import Ladder, Rung
+from .operator import cores_of
+from .ordering import coupled_order
+from .sets import Sets
+from .trains import marginals
+
+MOST_LOCAL_STATES = 1500
+"""States of one dimension. Each sweep finds the eigenvectors of a matrix of that size."""
+SMALL_CHANCE = 1e-3
+"""Probability. A smaller entry of a marginal may have the absolute error that this one may."""
+_PATIENCE = 4
+"""Rungs, or five times the rank. An error that they do not halve will not reach any tolerance."""
+
+
+class Answer(NamedTuple):
+    """A value, and an estimate of its absolute error that is meant to cover it."""
+
+    value: float
+    error: float
+
+
+class TensorTrain:
+    """The stationary law of a chain that ends in one closed class, with no state listed.
+
+    Parameters
+    ----------
+    sizes, terms, start
+        As for `Descriptor`.
+    settings
+        Its `tol` is the relative error of each answer, by default 1e-6.
+
+    Attributes
+    ----------
+    order
+        The dimensions, in the order of the cores.
+    history
+        A step for each sweep so far.
+    """
+
+    def __init__(
+        self,
+        sizes: Sequence[int],
+        terms: Sequence[Term],
+        start: Sequence[int] | Sequence[StateFunction] = (),
+        settings: Settings | None = None,
+    ) -> None:
+        self.sizes, self.settings = tuple(sizes), settings or Settings(tol=TRAIN_TOL)
+        if not self.sizes or min(self.sizes) < 1:
+            raise InvalidInput(f"the sizes are {self.sizes}; give at least one, each from 1 up")
+        if max(self.sizes) > MOST_LOCAL_STATES:
+            raise TooLarge(
+                f"a tensor train takes automata of up to {MOST_LOCAL_STATES:,} states, and one has "
+                f"{max(self.sizes):,}; split it, or use the descriptor"
+            )
+        for term in terms:
+            term.check(self.sizes)
+        terms = merge_local_terms(terms)
+        self.order = coupled_order(len(self.sizes), terms)
+        self._diagram = diagram = Diagram(self.sizes, self.order)
+        self._sets = sets = Sets(diagram)
+        roots = diagram.roots(terms)
+        seed = self._region(_start_functions(start, self.sizes), sets.whole)
+        if not seed:
+            raise EmptyStart("the start gives no state any weight")
+        self._reachable = sets.closure(seed, roots, sets.whole)
+        self._refuse_faulty(roots, signed=False)
+        self._recurrent = sets.closed_class(self._reachable, roots)
+        moves = [(root.rate, root.branch) for root in roots]
+        moves += [(-rate, diagram.total(branch)) for rate, branch in moves]
+        self.history: list[Step] = []
+        self._error, self._done = math.nan, 0.0
+        self._ladder = Ladder(cores_of(diagram, moves), sets.tables(self._recurrent), self._report)
+
+    @property
+    def rank(self) -> int:
+        """The largest rank that any answer has needed."""
+        return self._highest.train.rank
+
+    @property
+    def residual(self) -> float:
+        """An estimate of ‖πQ‖₁ at that rank, over a typical rate of leaving a state."""
+        return self._highest.residual / len(self.sizes)
+
+    def count(self, functions: Sequence[StateFunction] = (), recurrent: bool = False) -> int:
+        """The number of reachable (or `recurrent`) states in which no function is 0."""
+        region = self._region(functions, self._recurrent if recurrent else self._reachable)
+        return region and self._sets.count(region)
+
+    def example(self, functions: Sequence[StateFunction]) -> tuple[int, ...] | None:
+        """A reachable state in which no function is 0, if there is one."""
+        region = self._region(functions, self._reachable)
+        return self._diagram.state(self._sets.pick(region)) if region else None
+
+    def mean(
+        self, measure: StateFunction | Sequence[Term], tol: float | None = None, least: float = 0.0
+    ) -> Answer:
+        """The mean of a function, or of the total rate of some terms; or `NotConverged`.
+
+        Its error is within `tol` times its size, or times `least` if that is more.
+        """
+        terms = [Term({}, 1.0, [measure])] if isinstance(measure, StateFunction) else measure
+        for term in terms:
+            term.check(self.sizes)
+        diagram, tol = self._diagram, tol or self.settings.tol
+        roots = diagram.roots(terms)
+        self._refuse_faulty(roots, signed=True)
+        function = cores_of(diagram, [(root.rate, diagram.total(root.branch)) for root in roots])
+        found: list[Answer] = []
+        self._error, self._done = math.nan, 0.0
+        try:
+            with self._solving():
+                for value, error, rounding in corrected_means(self._ladder, function):
+                    size = max(abs(value), least)
+                    if error <= tol * size:
+                        return Answer(value, error)
+                    found.append(Answer(value, error))
+                    if error < size:
+                        self._error, self._done = error / size, math.log(error / size, tol)
+                    if rounding > tol * (size + error):
+                        raise NotConverged("rounding hides the rest")
+                    errors = [each.error for each in found]
+                    if (
+                        not min(errors[-_PATIENCE:])
+                        <= min(errors[:-_PATIENCE], default=math.inf) / 2
+                    ):
+                        raise NotConverged("higher ranks have stopped helping")
+        except NotConverged as stop:
+            best = min(found[::-1], key=lambda each: each.error, default=Answer(math.nan, math.inf))
+            reached = f"{best.value:.9g} ± {best.error:.1e}" if best.error < math.inf else "nothing"
+            raise NotConverged(
+                f"the tensor train confirmed {reached}, short of a relative error of {tol:.2g}, "
+                f"and {stop}; ask for a larger tol, or simulate",
+                history=self.history,
+            ) from None
+        raise AssertionError
+
+    def marginal(self, dimensions: Sequence[int]) -> tuple[Vector, Vector]:
+        """The joint law of some dimensions, and the error of each entry."""
+        shape = [self.sizes[dimension] for dimension in dimensions]
+        answers = [
+            self.mean([Term({}, 1.0, being_in(dimensions, shape, state))], least=SMALL_CHANCE)
+            for state in np.ndindex(*shape)
+        ]
+        values, errors = np.transpose(answers).reshape(2, *shape)
+        return values.clip(0, 1), errors
+
+    def sketch(self) -> list[Vector]:
+        """The law of each dimension at a low rank. It is unchecked, and serves to plan."""
+        with self._solving():
+            rung = self._ladder.rung(1)
+        laws = marginals(rung.reference.train.cores, rung.train.cores)
+        return [np.abs(laws[level]) for level in np.argsort(self.order)]
+
+    @property
+    def _highest(self) -> Rung:
+        with self._solving():
+            return self._ladder.rung(max(len(self._ladder.rungs) - 1, 0))
+
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
+        try:
+            with single_threaded_blas(), np.errstate(over="raise", invalid="raise", divide="raise"):
+                yield
+        except (FloatingPointError, np.linalg.LinAlgError):
+            raise NotConverged("the sweeps of the tensor train diverged") from None
+
+    def _report(self, work: str) -> None:
+        step = Step(f"tensor train, {work}", len(self.history) + 1, self._error, self._done)
+        self.history.append(step)
+        if self.settings.progress:
+            self.settings.progress(step)
+
+    def _region(self, functions: Sequence[StateFunction], within: int) -> int:
+        roots = self._diagram.roots([Term({}, 1.0, functions, "a condition")])
+        return self._sets.where(within, roots[0], lambda sign: True) if roots else 0
+
+    def _refuse_faulty(self, roots: Sequence[TermRoot], signed: bool) -> None:
+        """Raise if a reachable state has a rate that is undefined, or negative unless `signed`."""
+        for root in roots:
+            if self._diagram.branches[root.branch].sound and 0 < root.rate < math.inf:
+                continue
+            wanted = math.isnan if signed else lambda sign: sign != 1
+            if region := self._sets.where(self._reachable, root, wanted):
+                state = self._diagram.state(self._sets.pick(region))
+                raise InvalidRate(root.term.name, state, _worst_rate(root.term, state))
+
+
+def being_in(dimensions: Sequence[int], sizes: Sequence[int], state: Sequence[int]) -> list[Table]:
+    """Functions whose product is 1 in a state of some dimensions, and 0 in the others."""
+    places = zip(dimensions, sizes, state, strict=True)
+    return [Table(dimension, np.arange(size) == local) for dimension, size, local in places]
+
+
+def _worst_rate(term: Term, state: tuple[int, ...]) -> float:
+    rates = product(term.functions, dict(enumerate(state)), np.array([term.rate]))
+    for dimension, factor in term.factors.items():
+        rates = np.outer(rates, factor[[state[dimension]]].data)
+        rates = np.array([rates.min(), rates.max()])
+    return float(rates.min() if rates.min() < 0 else rates.max())

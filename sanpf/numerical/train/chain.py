@@ -1,0 +1,57 @@
+"""A network at given cuts, as a tensor train."""
+
+from __future__ import annotations
+
+from descriptors import InvalidRate, Settings, Term
+from descriptors.tensor_train import TensorTrain
+from sanpf.errors import ModelError
+from sanpf.model.expressions import ONE, Expression
+from sanpf.model.model import Model
+from sanpf.model.queries import Reward
+from sanpf.numerical.compile.space import Cuts
+from sanpf.numerical.compile.terms import ENDLESS, ModelTerms
+from sanpf.results.estimates import Measurement
+
+from .products import Multiplier
+
+
+class TrainChain:
+    """A model's `train`. `clamp` is as for `ProductSpace`."""
+
+    def __init__(self, model: Model, cuts: Cuts, settings: Settings, clamp: bool) -> None:
+        self.cuts, self._terms = cuts, ModelTerms(model, cuts, {}, True, clamp, declared=True)
+        terms, self.space = self._terms, self._terms.space
+        rates = Multiplier(self.space, signed=False).terms(terms.terms)
+        try:
+            self.train = TensorTrain(terms.sizes, rates, terms.start, settings)
+        except InvalidRate as fault:
+            raise terms.faulty(fault) from None
+        for message, condition in model.forbidden.items():
+            if state := self.train.example([*terms.idle, *self.space.functions(condition)]):
+                raise ModelError(f"{message}, in the reachable state {self.space.describe(state)}")
+        if terms.flying and not self.count(ONE, recurrent=True):
+            raise ModelError(f"label '{terms.flying[0]}'{ENDLESS}")
+
+    def count(self, condition: Expression, recurrent: bool = False) -> int:
+        """The number of reachable (or `recurrent`) states in which a condition holds."""
+        return self.train.count([*self._terms.idle, *self.space.functions(condition)], recurrent)
+
+    def estimate(self, reward: Reward, tol: float, least: float) -> Measurement:
+        """The mean rate of a reward, to within `tol` times its size or times `least`."""
+        functions, idle = self.space.functions, self._terms.idle
+        parts = [Term({}, 1.0, [*idle, *functions(reward.rate)], f"'{reward.rate}'")]
+        for name, amount in reward.firings.items():
+            scale, shown = functions(amount), f"'{amount}'"
+            firings = self._terms.firings(name)
+            parts += (Term(t.factors, t.rate, [*t.functions, *scale], shown) for t in firings)
+        parts = Multiplier(self.space, signed=True).terms(parts)
+        try:
+            if not idle:
+                return Measurement(*self.train.mean(parts, tol, least))
+            # Time passes only while no label is in flight.
+            share, doubt = self.train.mean(idle[0], tol / 3)
+            value, error = self.train.mean(parts, tol / 2, least * share)
+        except InvalidRate as fault:
+            where = f"in the reachable state {self.space.describe(fault.state)}"
+            raise ModelError(f"{fault.term} is not a finite number, {where}") from None
+        return Measurement(value / share, (error + abs(value) * doubt / share) / (share - doubt))

@@ -1,0 +1,152 @@
+"""Infinite automata, cut at two depths. The change from one to the other is part of each error.
+
+A move past a cut cannot happen, so the cut chain has no state that the true one lacks. A sketch of
+the law proposes the shallower cuts. They stand only if the law goes on falling to the deeper ones,
+and if no rate that changes further out turns the mean drift outwards.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from descriptors import Settings, Table
+from descriptors.kronecker.terms import product
+from descriptors.tensor_train.law import MOST_LOCAL_STATES
+from sanpf.errors import NotConverged
+from sanpf.model.expressions import ONE, Variable
+from sanpf.model.expressions.thresholds import levels_named
+from sanpf.model.model import Model
+from sanpf.model.queries import Reward
+from sanpf.numerical import truncation
+from sanpf.numerical.compile.terms import ModelTerms
+from sanpf.numerical.cuts.tails import Tail, read_tail
+from sanpf.numerical.levels.repetition import hidden_threshold, settling_level
+from sanpf.numerical.truncation import Side
+from sanpf.results.estimates import Measurement
+
+from .chain import TrainChain
+
+_TAIL_SHARE = 0.003
+"""Share of `tol` beyond a shallower cut. A mean may be small beside the level."""
+_DEEPER = 1.3
+"""The ratio of the two depths. Where a tail has fallen to 1e-6, it then falls 60 times further."""
+_LEAST_FALL = 0.2
+"""The mass beyond a deeper cut, over that beyond the shallower one. The error rests on it."""
+_NOISE = 1e-14
+"""Probability. A sketch may have this much anywhere, from rounding."""
+_MOST_GROWTH = 4
+"""A factor on a cut in one move, since a decay that is read near the start may be far off."""
+_FAR = (3, 30, 1e3, 1e6, 1e12)
+"""Multiples of a cut at which a drift is read. Rates are smooth past the levels that they name."""
+_SAMPLES = 512
+"""States over which a drift is averaged. The same ones serve at each level."""
+
+
+class TwoDepths:
+    """A model with infinite automata. `chain` has the deeper cuts."""
+
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self._model, self._settings = model, settings
+        self._sides = list(truncation.sides(model))
+        settled = {side: settling_level(model, [side]) for side in self._sides}
+        self._varying = [side for side, level in settled.items() if level is None]
+        first = truncation.first_cuts(model)
+        depths = {s: truncation.depth(first, s) + (level or 0) for s, level in settled.items()}
+        self._settle(self._at(depths))
+
+    def estimate(self, reward: Reward, tol: float, least: float) -> Measurement:
+        """As for `TrainChain`. The cuts move out as far as it needs."""
+        depths = self._depths(self._shallow)
+        for expression in (reward.rate, *reward.firings.values()):
+            for side in (side for side in self._sides if side[0] in expression.reads):
+                named = levels_named(expression), hidden_threshold(self._model, side, expression)
+                depths[side] = max(depths[side], max(named) + 1)
+        if depths != self._depths(self._shallow) and not self.exact:
+            self._settle(self._at(depths))
+        while not self.exact:
+            value, error = self.chain.estimate(reward, tol / 3, least)
+            other, doubt = self._shallow.estimate(reward, tol / 3, least)
+            error += abs(value - other) + (error + doubt) * _LEAST_FALL / (1 - _LEAST_FALL)
+            if error <= tol * max(abs(value), least):
+                return Measurement(value, error)
+            self._settle(self.chain)
+        return self.chain.estimate(reward, tol, least)
+
+    def _settle(self, shallow: TrainChain) -> None:
+        """Choose both depths, from these on."""
+        target = _TAIL_SHARE * self._settings.tol
+        while True:
+            tails, now = self._tails(shallow), self._depths(shallow)
+            wanted = {
+                s: min(tail.deeper(target), _MOST_GROWTH * now[s]) for s, tail in tails.items()
+            }
+            if any(tail.mass > 10 * target for tail in tails.values()):
+                shallow = self._at(wanted)
+                continue
+            deep = self._at({side: math.ceil(_DEEPER * level) + 2 for side, level in now.items()})
+            beyond = self._tails(deep)
+            if all(beyond[s].mass <= max(_LEAST_FALL * t.mass, _NOISE) for s, t in tails.items()):
+                break
+            shallow = deep
+        self._shallow, self.chain = shallow, deep
+        self.exact = shallow.count(ONE) == deep.count(ONE)
+        for side in () if self.exact else self._varying:
+            self._refuse_rebound(side)
+
+    def _depths(self, chain: TrainChain) -> dict[Side, int]:
+        return {side: truncation.depth(chain.cuts, side) for side in self._sides}
+
+    def _at(self, depths: Mapping[Side, int]) -> TrainChain:
+        cuts = truncation.with_depths({}, depths)
+        for name, cut in cuts.items():
+            if self._model.automaton(name).states.window(cut).size > MOST_LOCAL_STATES:
+                raise NotConverged(
+                    f"automaton '{name}' would need a cut at level {max(map(abs, cut)):,}, which "
+                    "is too deep for a tensor train; it may be unstable, or a mean infinite. Give "
+                    "truncate to choose a cut"
+                )
+        return TrainChain(self._model, cuts, self._settings, clamp=False)
+
+    def _tails(self, chain: TrainChain) -> dict[Side, Tail]:
+        laws, space, tails = chain.train.sketch(), chain.space, {}
+        for (name, sign), level in self._depths(chain).items():
+            edge = Variable(name, "@level") == sign * level
+            if chain.count(edge) > chain.count(edge, recurrent=True):
+                raise NotConverged(
+                    f"automaton '{name}' can pass its cut before the chain settles, and a tensor "
+                    "train cannot tell whether it comes back; give truncate to choose a cut"
+                )
+            tails[name, sign] = read_tail(space.windows[name], laws[space.dimension[name]], sign)
+        return tails
+
+    def _refuse_rebound(self, side: Side) -> None:
+        """Raise if the load far out exceeds both 1 and that at the cut, in the mean field."""
+        (name, sign), chain, random = side, self.chain, np.random.default_rng(0)
+        laws, own = chain.train.sketch(), chain.space.dimension[name]
+        states = {d: random.choice(len(p), _SAMPLES, p=p / p.sum()) for d, p in enumerate(laws)}
+        level, depth = sign * chain.space.windows[name].level, truncation.depth(chain.cuts, side)
+        states[own] = random.choice(np.flatnonzero(level >= depth // 2)[: -depth // 4], _SAMPLES)
+
+        def load(shift: float) -> float:
+            shifted = {name: sign * shift}
+            far = ModelTerms(self._model, chain.cuts, {}, True, False, shifted, declared=True)
+            flows = np.zeros(2)
+            for term in (term for term in far.terms if own in term.factors):
+                moves = term.factors.pop(own).tocoo()
+                rates = product(term.row_sums(), states, np.full(_SAMPLES, term.rate))
+                for way, rise in enumerate(np.outer([1, -1], level[moves.col] - level[moves.row])):
+                    by_state = np.bincount(moves.row, moves.data * rise.clip(0), len(level))
+                    flows[way] += product([Table(own, by_state)], states, rates).sum()
+            with np.errstate(all="ignore"):
+                return float(flows[0] and flows[0] / flows[1])
+
+        most = max(load(0), 1) * (1 - 1e-9)
+        for shift in np.multiply(_FAR, depth):
+            if not load(shift) <= most:
+                raise NotConverged(
+                    f"automaton '{name}' may drift outwards near level {sign * shift:.3g}, so no "
+                    "cut can be justified; give truncate to choose one"
+                )

@@ -1,0 +1,120 @@
+"""The stationary law by a tensor train, as a `Solution`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from descriptors import Settings
+from descriptors.arrays import Vector
+from descriptors.tensor_train.law import SMALL_CHANCE
+from sanpf.errors import ModelError, NotConverged
+from sanpf.model.automaton import Automaton
+from sanpf.model.expressions import ONE, Variable, apply
+from sanpf.model.model import Model
+from sanpf.model.queries import Derived, LongRun, Reward
+from sanpf.model.states import Window
+from sanpf.numerical.advice import advised
+from sanpf.numerical.resets import resetting
+from sanpf.numerical.truncation import given_cuts
+from sanpf.results.derived import derived_within
+from sanpf.results.display import Section, TextTable
+from sanpf.results.estimates import EstimatedSolution, Measurement
+
+from .chain import TrainChain
+from .depths import TwoDepths
+
+_MOST_TIGHTENINGS = 4
+"""Tries at arithmetic, each with parts as much more accurate as the last one showed it to need."""
+
+
+class TrainLaw(EstimatedSolution):
+    """A law as a tensor train. Its ranks grow, and its cuts move out, as each answer needs."""
+
+    method = "tensor-train"
+
+    def __init__(self, model: Model, settings: Settings, truncate: Any = None) -> None:
+        if names := resetting(model):
+            raise ModelError(
+                f"automaton '{names[0]}' has resets, whose target is its own law, and a tensor "
+                "train does not find that; write the target as ordinary moves"
+            )
+        self.network, self._tol = model, settings.tol
+        self._known: dict[Any, Measurement] = {}
+        self._source: TrainChain | TwoDepths
+        if model.finite or truncate is not None:
+            self._source = TrainChain(model, given_cuts(model, truncate), settings, clamp=True)
+        else:
+            self._source = TwoDepths(model, settings)
+        if truncate is not None and not model.finite:
+            self.notes = ("the errors are those of the chain as truncate cuts it",)
+
+    @property
+    def states(self) -> int:
+        """The number of reachable states, within the cuts."""
+        return self._chain.count(ONE)
+
+    @property
+    def cuts(self) -> dict[str, tuple[int, int]]:
+        """The lowest and highest level that is kept of each infinite automaton."""
+        return dict(self._chain.cuts)
+
+    @property
+    def rank(self) -> int:
+        """The largest rank that any answer has needed."""
+        return self._chain.train.rank
+
+    @property
+    def residual(self) -> float:  # type: ignore[override]
+        """An estimate at that rank. The corrected answers are far more accurate than it is."""
+        return self._chain.train.residual
+
+    @property
+    def _chain(self) -> TrainChain:
+        return self._source if isinstance(self._source, TrainChain) else self._source.chain
+
+    def _estimate(self, reward: Reward) -> Measurement:
+        return self._within(self._tol, reward)
+
+    @advised()
+    def _within(self, tol: float, reward: Reward, least: float = 0.0) -> Measurement:
+        key = reward.rate.digest, *((name, each.digest) for name, each in reward.firings.items())
+        known = self._known.get(key)
+        if known is None or known.error > tol * max(abs(known.value), least):
+            known = self._known[key] = self._source.estimate(reward, tol, least)
+        return known
+
+    def _estimate_arithmetic(self, query: Derived) -> Measurement:
+        def part(tol: float, each: Any) -> Any:
+            if isinstance(each, Derived):
+                return derived_within(each, partial(part, tol))
+            return self._within(tol, each.reward if isinstance(each, LongRun) else Reward(each))
+
+        tol = self._tol
+        for _ in range(_MOST_TIGHTENINGS):
+            value, error = part(tol, query)
+            if error <= self._tol * abs(value):
+                return Measurement(value, error)
+            tol *= max(self._tol * abs(value) / error / 4, 1e-3)
+        raise NotConverged(f"the arithmetic cancels, and is sure only to {value:.9g} ± {error:.1e}")
+
+    def _marginal(self, automata: Sequence[Automaton]) -> tuple[Sequence[Window], Vector]:
+        chain = self._chain if isinstance(self._source, TrainChain) else self._source._shallow
+        windows = [chain.space.windows[automaton.name] for automaton in automata]
+        table = np.zeros([window.size for window in windows])
+        for state in np.ndindex(table.shape):
+            tests = (
+                (Variable(a.name, "@level") == w.level[local]) * (a.phase == w.phase[local])
+                for a, w, local in zip(automata, windows, state, strict=True)
+            )
+            table[state] = self._within(self._tol, Reward(apply("mul", *tests)), SMALL_CHANCE).value
+        return windows, table.clip(0)
+
+    def _details(self) -> Iterator[Section]:
+        rows: list[tuple[str, Any]] = [("rank", self.rank)]
+        if cuts := self.cuts:
+            rows.append(("deepest cut", max(max(map(abs, cut)) for cut in cuts.values())))
+        yield TextTable((), rows)
