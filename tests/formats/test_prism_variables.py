@@ -7,7 +7,7 @@ import pytest
 
 from sanpf import ModelError, NotConverged, TooLarge, evaluate, solve
 from sanpf.formats.common import limits
-from sanpf.formats.prism import cases, exploration
+from sanpf.formats.prism import cases, exploration, valuations
 from sanpf.numerical.building import compile_closed
 from tests.formats.random_prism import random_model
 from tests.formats.support import load_text, same_rates
@@ -170,6 +170,50 @@ def test_independent_variables_are_counted_before_they_are_searched(tmp_path):
     bits = "".join(f"b{k} : bool; [] true -> (b{k}'=!b{k});" for k in range(40))
     with pytest.raises(TooLarge, match="over 5,000,000 combinations"):
         model(tmp_path, f"module M {bits} endmodule")
+
+
+def line_of(count, room):
+    moves = [f"[] x0<{room} -> (x0'=x0+1); [] x{count - 1}>0 -> (x{count - 1}'=x{count - 1}-1);"]
+    for k in range(count - 1):
+        moves.append(f"[] x{k}>0 & x{k + 1}<{room} -> (x{k}'=x{k}-1) & (x{k + 1}'=x{k + 1}+1);")
+    declared = "".join(f"x{k} : [0..{room}];" for k in range(count))
+    return f"module M {declared} {' '.join(moves)} endmodule"
+
+
+def test_coupled_variables_are_refused_before_the_long_search(tmp_path, monkeypatch):
+    search = valuations.Box.reachable
+
+    def briefly(box, start, moves, bounds, most):
+        assert most < limits.LOCAL_STATES
+        return search(box, start, moves, bounds, most)
+
+    monkeypatch.setattr(valuations.Box, "reachable", briefly)
+    with pytest.raises(TooLarge, match="over 5,000,000 combinations"):
+        model(tmp_path, line_of(3, 1000))
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [
+        (line_of(2, 99).replace("..99]", "..9999]"), 10_000),
+        ("module M x : [0..999999]; [] x != 30000 -> (x'=x+3); endmodule", 10_001),
+    ],
+)
+def test_sampling_refuses_nothing_that_fits(tmp_path, monkeypatch, text, count):
+    monkeypatch.setattr(limits, "LOCAL_STATES", count)
+    assert sizes(model(tmp_path, text)) == [count]
+
+
+def test_an_int_that_only_a_long_search_bounds(tmp_path):
+    text = """module A x : int init 1; y : int;
+        [] y<30 -> (y'=y+1) & (x'=2*x); [] y>0 -> (y'=0) & (x'=1); endmodule"""
+    assert solve(model(tmp_path, text)).mean("x") == pytest.approx(16, rel=1e-8)
+
+
+def test_modules_that_copy_long_counters_are_merged(tmp_path):
+    text = """module A a : [0..299]; [] true -> (a'=mod(a+1, 300)); endmodule
+        module B b : [0..299]; [] a<200 -> (b'=a); endmodule"""
+    assert sizes(model(tmp_path, text)) == [300 * 200]
 
 
 def test_the_forms_of_an_action_are_counted_before_they_are_made(tmp_path):

@@ -50,15 +50,19 @@ class _Firing(NamedTuple):
 
 def translated(program: Program) -> NetworkBuilder:
     """The program as a network, with as few automata merged as will do."""
-    program = with_ranges(program)
+    declared, thorough = program, False
+    program = with_ranges(declared)
     while True:
         try:
             return NetworkBuilder(program)
         except Entangled as tangle:
             finite = [n for n in tangle.group if all(v.finite for v in program.automata[n])]
-            if len(finite) < 2:
+            if len(finite) >= 2:
+                program = program.rearranged(merged=finite)
+            elif not thorough:  # an infinite automaton will not do, but the int may yet be finite
+                program, thorough = with_ranges(declared, thorough=True), True
+            else:
                 raise TooLarge(str(tangle)) from None
-            program = program.rearranged(merged=finite)
 
 
 class NetworkBuilder:

@@ -147,10 +147,8 @@ class Explorer:
             for choices in dict.fromkeys(map(tuple, by_joint.values()))
         ]
         bounds = [bound for name in sorted(group) for bound in self._bounds[name]]
-        if box.size > limits.LOCAL_STATES and not bounds:
-            box.check_lone_moves(
-                start, [c for move in moves if len(move) == 1 for c in move[0]], most
-            )
+        if box.size > most >= limits.LOCAL_STATES and not bounds:
+            box.check_by_sampling(start, moves, most)
         return box.reachable(start, moves, bounds, most)
 
     def _start(self, group: Group, box: Box) -> Codes:

@@ -1,7 +1,7 @@
 """Ranges for the variables that are declared ``int``.
 
 Three arguments are tried in turn: interval analysis of the commands, the sums that the model
-conserves, and a short search of the whole model. A side that none of them bounds is infinite.
+conserves, and a search of the whole model. A side that none of them bounds is infinite.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from sanpf.errors import TooLarge
+from sanpf.formats.common import limits
 from sanpf.model.expressions import ZERO, Expression, Variable, apply
 
 from .composition import Joint, compose
@@ -28,10 +29,15 @@ _PATIENT_ROUNDS = 12
 """Rounds in which a bound may move. Two variables that chase each other would never stop."""
 _TRIAL_BITS = 12
 """Bits, at least, of each unbounded range in the search. More cost little while a code fits 64."""
+_INT_BITS = 31
+"""Bits. PRISM's and Storm's own ints overflow past these."""
 
 
-def with_ranges(program: Program) -> Program:
-    """The program with a range, perhaps an infinite one, for each of its ``int`` variables."""
+def with_ranges(program: Program, thorough: bool = False) -> Program:
+    """The program with a range, perhaps an infinite one, for each of its ``int`` variables.
+
+    If `thorough`, the search goes on as far as one automaton may.
+    """
     names = [name for name, variable in program.variables.items() if not variable.finite]
     if not names:
         return program
@@ -44,7 +50,7 @@ def with_ranges(program: Program) -> Program:
     ranges = {name: ranges[name] for name in names}
     if not all(math.isfinite(high - low) for low, high in ranges.values()):
         with suppress(TooLarge):
-            ranges = _by_search(program, starts, ranges)
+            ranges = _by_search(program, starts, ranges, thorough)
     return program.rearranged(ranges=ranges)
 
 
@@ -139,10 +145,11 @@ def _by_sums(
     return highest
 
 
-def _by_search(program: Program, starts: Ranges, ranges: Ranges) -> Ranges:
+def _by_search(program: Program, starts: Ranges, ranges: Ranges, thorough: bool) -> Ranges:
     """The values that the variables really take. If those are many, `TooLarge` is raised."""
     open_ = [name for name, (low, high) in ranges.items() if high - low == math.inf]
-    reach = 2 ** max(30 // len(open_), _TRIAL_BITS)
+    reach = 2 ** (_INT_BITS if thorough else max(30 // len(open_), _TRIAL_BITS))
+    most = limits.LOCAL_STATES if thorough else TRIAL_STATES
     trial = ranges | {
         name: (max(low, starts[name][0] - reach), min(high, starts[name][1] + reach))
         for name, (low, high) in ranges.items()
@@ -150,5 +157,5 @@ def _by_search(program: Program, starts: Ranges, ranges: Ranges) -> Ranges:
     }
     bounded = program.rearranged(ranges=trial)
     joints = [joint for listed in compose(bounded).values() for joint in listed]
-    columns = Explorer(bounded, joints).together(frozenset(bounded.automata), TRIAL_STATES, open_)
+    columns = Explorer(bounded, joints).together(frozenset(bounded.automata), most, open_)
     return {name: (columns[name].min(), columns[name].max()) for name in ranges}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from sanpf.model.expressions import ONE, Expression, Variable, apply
 
 from .cases import Case, Columns
 from .program import Declared
+from .sampling import surely_exceeds
 from .spans import Span, slices, span_of
 from .walking import Walker
 
@@ -30,6 +30,8 @@ _BATCH = 2048
 """So many valuations take about as long to examine as one does."""
 _MOVES_PER_ROUND = 1_500_000
 """Valuations times cases. The arrays of one round then stay within about 150 MB."""
+_MOST_FLAGS = 2**28
+"""Valuations of a box. A byte for each is quicker than sorted runs, and takes 270 MB at most."""
 _VAIN_GUESSES = 8
 """Rounds. After so many that guessed little right, a thin frontier is followed by a `Walker`."""
 _THIN = 8
@@ -65,6 +67,26 @@ class _Seen:
         for run in self.runs:
             absent &= position(run, codes) < 0
         return absent
+
+    def may_lack(self, codes: Codes) -> Any:
+        """Unsorted codes are slow to look up, so none is ruled out."""
+        return True
+
+
+class _Marked:
+    """A set of codes below `size`, as a flag for each. Untouched flags take no memory."""
+
+    def __init__(self, size: int) -> None:
+        self._flags, self.runs = np.zeros(size, dtype=bool), list[Codes]()
+
+    def add(self, ordered: Codes) -> None:
+        self._flags[ordered] = True
+        self.runs.append(ordered)
+
+    def lacks(self, codes: Codes) -> NDArray[np.bool_]:
+        return ~self._flags[codes]
+
+    may_lack = lacks
 
 
 class Box:
@@ -157,7 +179,8 @@ class Box:
         Level by level, a long queue would take a round for each place. So each round also
         examines guesses, and keeps those that prove to be reachable.
         """
-        seen, frontier, guesses = _Seen(), start, start[:0]
+        seen = _Marked(self.size) if self.size <= _MOST_FLAGS else _Seen()
+        frontier, guesses, found = start, start[:0], len(start)
         seen.add(start)
         waiting: list[Codes] = []
         room = max(_MOVES_PER_ROUND // (1 + sum(len(c) for move in moves for c in move)), _BATCH)
@@ -175,18 +198,19 @@ class Box:
             sources = np.concatenate([np.zeros(0, np.intp), *(step.sources for step in steps)])
             targets = np.concatenate([batch[:0], *(step.targets for step in steps)])
             del steps
-            places = position(batch, targets)
-            reached = sure = position(frontier, batch) >= 0
-            if not sure.all():
-                reached = reached_mask(graph_of(sources, places, len(batch)), np.flatnonzero(sure))
-            seen.add(guessed := batch[reached & ~sure])
-            vain = 0 if len(guessed) > 4 * _THIN else vain + 1
-            leaving = np.flatnonzero(reached[sources] & (places < 0))
+            reached, vain = np.ones(len(batch), dtype=bool), vain + 1
+            if len(batch) > len(frontier):
+                sure = position(frontier, batch) >= 0
+                graph = graph_of(sources, position(batch, targets), len(batch))
+                reached = reached_mask(graph, np.flatnonzero(sure))
+                seen.add(guessed := batch[reached & ~sure])
+                found, vain = found + len(guessed), 0 if len(guessed) > 4 * _THIN else vain
+            leaving = np.flatnonzero(reached[sources] & seen.may_lack(targets))
             frontier, first = np.unique(targets[leaving], return_index=True)
             new = seen.lacks(frontier) & self._within(bounds, frontier)
             frontier, first, guesses = frontier[new], first[new], start[:0]
             seen.add(frontier)
-            _check_size(sum(map(len, seen.runs)), most)
+            _check_size(found := found + len(frontier), most)
             if 0 < len(frontier) <= room:
                 if vain >= _VAIN_GUESSES and len(frontier) <= _THIN and room > _BATCH:
                     guesses, vain = self._walked(frontier, moves), 0
@@ -205,19 +229,10 @@ class Box:
             "the limit; narrow its ranges, or split it into several modules"
         )
 
-    def check_lone_moves(self, start: Codes, cases: list[Case], most: int) -> None:
-        """Refuse at once if the cases that concern one variable each already reach too much."""
-        lone = defaultdict(list)
-        for case in cases:
-            read = (case.own, *case.assignments.values())
-            names = {*case.assignments, *(v.field for each in read for v in each.variables)}
-            if len(names) == 1:
-                lone[names.pop()].append(case)
-        count, columns = 1, self.decode(start[:1])
-        for name, own in lone.items() if len(lone) > 1 else ():
-            box = Box([self.variables[name]])
-            count *= len(box.reachable(box.encode(columns), [[own]], [], most))
-            _check_size(count, most)
+    def check_by_sampling(self, start: Codes, moves: list[list[list[Case]]], most: int) -> None:
+        """Refuse at once if random walks show that the moves reach too much."""
+        if surely_exceeds(self.variables, self.decode(start[:1]), moves, most):
+            _check_size(most + 1, most)
 
     def _within(self, bounds: list[Expression], codes: Codes) -> Any:
         columns = self.decode(codes) if bounds else {}
