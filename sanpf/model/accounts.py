@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from .blueprint import Blueprint
-from .expressions import Expression
+from .expressions import ZERO, Expression
 from .moves import Moves
 from .queries import Reward, Unanswerable
 
@@ -91,7 +91,7 @@ class StationAccounts:
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """All the stations of a network.
+    """All the stations of a network, and the arrays of copies that a reader has counted.
 
     Attributes
     ----------
@@ -106,6 +106,10 @@ class Ledger:
         The FCFS and LCFS stations whose counters are right only in the long run.
     blueprint
         How `assemble` made the network.
+    arrays
+        For each array, how many of its copies are in each local state.
+    least_states
+        A lower bound on the states of the chain.
     """
 
     stations: Mapping[str, StationAccounts] = field(default_factory=dict)
@@ -114,3 +118,5 @@ class Ledger:
     bypassed: tuple[str, ...] = ()
     unordered: tuple[str, ...] = ()
     blueprint: Blueprint | None = None
+    arrays: tuple[tuple[Expression, ...], ...] = ()
+    least_states: Expression = ZERO

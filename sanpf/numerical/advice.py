@@ -8,7 +8,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from descriptors.errors import OutOfMemory, TooLarge
-from descriptors.runtime.machine import MEMORY_VARIABLE
+from descriptors.runtime.machine import MEMORY_VARIABLE, require_memory
 from descriptors.states.reachability import SearchTooLarge
 from sanpf.model.model import Model
 
@@ -47,6 +47,14 @@ class advised:
                     raise
 
         return cast(F, call)
+
+
+def refuse_hopeless(model: Model, comm: Any) -> None:
+    """Raise if the model's reader knows of more states than one vector can hold."""
+    least = model.ledger.least_states.value
+    with advised(model):
+        purpose = f"there are at least {least:.3g} reachable states; one vector"
+        require_memory(8 * least / (comm.size if comm else 1), purpose)
 
 
 def _model_among(arguments: Iterable[Any]) -> Model | None:

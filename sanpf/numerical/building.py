@@ -7,7 +7,7 @@ from typing import Any
 from descriptors import Checkpoint, Settings
 from sanpf.model.model import Model
 
-from .advice import advised
+from .advice import advised, refuse_hopeless
 from .compile.compiled import Compiled
 from .cuts.cutchain import CutChain, Recipe
 from .resets import resetting
@@ -24,6 +24,7 @@ def compile_closed(
     checkpoint: Checkpoint | None = None,
 ) -> Compiled:
     """Compile a model at given cuts. Resets need its stationary law, which is then found first."""
+    refuse_hopeless(model, comm)
     cuts = given_cuts(model, truncate)
     recipe = Recipe(model, Settings(), comm)
     laws = CutChain(recipe, cuts).compiled.laws if resetting(model) else {}

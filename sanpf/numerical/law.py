@@ -12,6 +12,7 @@ from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.queries import Reward
 from sanpf.model.states import Window
+from sanpf.reductions.arrangements import counters_of, full_states
 from sanpf.results.solution import Solution
 
 from .advice import advised
@@ -28,7 +29,7 @@ class VectorLaw(Solution):
     @property
     def states(self) -> int:
         """The number of reachable states, within the cuts."""
-        return self._compiled.region(ONE).count()
+        return state_count(self._compiled)
 
     @property
     def cuts(self) -> dict[str, tuple[int, int]]:
@@ -108,6 +109,13 @@ def census(compiled: Compiled, names: Sequence[str]) -> tuple[dict[str, Indices]
     """The joint local states of some automata that occur, and in how many states each does."""
     local, numbers = tally(compiled, np.ones(compiled.descriptor.own_size), names)
     return local, numbers.astype(np.int64)
+
+
+def state_count(compiled: Compiled) -> int:
+    """The reachable states, with the copies told apart in arrays that a reader has counted."""
+    if arrays := compiled.model.ledger.arrays:
+        return full_states(compiled.model, arrays, census(compiled, counters_of(arrays)))
+    return compiled.region(ONE).count()
 
 
 def merged(local: dict[str, Indices], weights: Vector) -> tuple[dict[str, Indices], Vector]:

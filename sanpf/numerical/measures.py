@@ -26,7 +26,7 @@ from .building import compile_closed
 from .compile.compiled import Compiled
 from .cuts.horizon import Total, growth, lost_levels
 from .cuts.law import ChainLaw
-from .law import VectorLaw
+from .law import VectorLaw, state_count
 from .levels.repetition import hidden_threshold
 from .resets import resetting
 from .truncation import Side
@@ -75,7 +75,7 @@ class Measures:
     @property
     def states(self) -> int:
         """The number of reachable states, within the current cuts."""
-        return int(self.compiled.descriptor.shape[0])
+        return state_count(self.compiled)
 
     @advised()
     def laws(self, times: Sequence[float]) -> list[TransientLaw]:

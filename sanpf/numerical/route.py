@@ -13,7 +13,7 @@ from sanpf.model.expressions import Expression
 from sanpf.model.model import Model
 from sanpf.results.solution import Solution
 
-from .advice import advised
+from .advice import advised, refuse_hopeless
 from .cuts.law import ChainLaw
 from .levels.boundary import BoundaryLaw, repetitions
 from .levels.law import MatrixGeometricLaw
@@ -37,6 +37,7 @@ def stationary_law(
     respected: Sequence[Expression] = (),
 ) -> StationaryLaw:
     """Count interchangeable automata, but for those that `respected` names, and solve the rest."""
+    refuse_hopeless(model, comm)
     lumping = lumping_for(model, settings, respected)
     if lumping is None:
         return _solved(model, settings, truncate, comm, guess)

@@ -5,9 +5,9 @@ import math
 
 import pytest
 
-from sanpf import ModelError, evaluate, load, solve
+from sanpf import ModelError, TooLarge, evaluate, load, solve, transient
 from sanpf.formats.common import limits
-from sanpf.formats.pepa import system
+from sanpf.formats.pepa import crowds, system
 from sanpf.reductions import copies
 from tests.formats.derivation import Graph, Step, Undefined, leaves, random_model, text_of
 from tests.formats.support import load_marked, load_text, rates_of, same_rates, warnings_of
@@ -274,3 +274,36 @@ def test_files_of_the_eclipse_plug_in():
         expected = {row["result"]: float(row["value"]) for row in rows if row["model"] == name}
         network, _ = warnings_of(lambda: load(folder / name))  # noqa: B023
         assert evaluate(network, expected) == pytest.approx(expected, rel=1e-7), name
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_counted_arrays_know_their_full_states_and_a_lower_bound(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(system, "_MOST_WRITTEN", -1)
+    monkeypatch.setattr(crowds, "_FEW", 0)
+    equations, term = random_model(seed, most=2)
+    network = quietly(tmp_path, text_of(equations, term))
+    expected = len(Graph(equations, term).states)
+    assert solve(network).states == transient(network, 0.1).states == expected
+    assert network.ledger.least_states.value <= network.descriptor().shape[0]
+
+
+@pytest.mark.parametrize(
+    ("term", "states"),
+    [
+        ("P[200]", 2**200),
+        ("P[200] || S[3] / <a, b>", 2**200),
+        ("P[200] <a, b> S[3]", sum(math.comb(200, k) * math.comb(3, k) for k in range(4))),
+    ],
+)
+def test_the_states_of_large_arrays(tmp_path, term, states):
+    text = f"P = (a, 1).Q; Q = (b, 2).P; S = (a, T).U; U = (b, T).S; {term}"
+    assert solve(quietly(tmp_path, text)).states == states
+
+
+def test_a_hopeless_array_is_refused_before_a_search(tmp_path):
+    text = "r = 1; P = (a, r).(b, 1).(c, 1).(d, 1).(e, 1).P; S = (a, 1).(f, 1).S; P[5000] <a> S[9]"
+    network = quietly(tmp_path, text)
+    assert network.ledger.least_states.value == math.comb(4999 + 4, 4) * 9
+    with pytest.raises(TooLarge, match=r"at least 2.35e\+14 reachable states"):
+        solve(network, "descriptor")
+    assert network.with_parameters(r=0).ledger.least_states.value == 0

@@ -15,6 +15,7 @@ from collections import defaultdict
 from functools import cached_property, reduce
 from typing import NamedTuple
 
+from sanpf.formats.common import limits
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import Expression, apply
 from sanpf.model.moves import Moves
@@ -30,6 +31,15 @@ class Way(NamedTuple):
     who: tuple[str, ...]
     factors: tuple[Expression, ...]
     moves: dict[Automaton, Moves]
+
+
+class Arc(NamedTuple):
+    """One copy at a `place` goes from a process to another."""
+
+    place: Place
+    source: str
+    target: str
+    rate: Expression
 
 
 class Activities(ABC):
@@ -49,6 +59,10 @@ class Activities(ABC):
     @abstractmethod
     def ways(self) -> list[Way]:
         """Each way, at its rate or weight."""
+
+    @abstractmethod
+    def arcs(self) -> list[tuple[Arc, ...]]:
+        """What one copy at each place does in each way that can fire, of those with no index."""
 
     def shares(self) -> list[Way]:
         """Each way, at its share."""
@@ -72,12 +86,25 @@ class Activities(ABC):
     def _enabled(self) -> Expression: ...
 
 
-class OfCopies(Activities):
+class _OfPlace(Activities):
+    def __init__(self, count: int, place: Place, rules: list[Rule]) -> None:
+        super().__init__(count, rules[0])
+        self._place, self._rules = place, rules
+
+    def arcs(self) -> list[tuple[Arc, ...]]:
+        rules = () if self._place.component.indexed else self._rules
+        arcs = (
+            Arc(self._place, r.process, r.target, apply("mul", r.rate, *r.conditions))
+            for r in rules
+        )
+        return [(arc,) for arc in arcs if not arc.rate.reads and arc.rate.value > 0]
+
+
+class OfCopies(_OfPlace):
     """Those of a place that has an automaton for each copy."""
 
     def __init__(self, place: Place, rules: list[Rule]) -> None:
-        super().__init__(place.count, rules[0])
-        self._place, self._rules = place, rules
+        super().__init__(place.count, place, rules)
 
     def ways(self, shares: bool = False) -> list[Way]:
         moves = self._place.component.moves(self._rules, shares)
@@ -98,14 +125,14 @@ class OfCopies(Activities):
         return apply("or", *(rate != 0 for rate in self._own_rates))
 
 
-class OfCounts(Activities):
+class OfCounts(_OfPlace):
     """Those of a counted array: one way for each arc of its component."""
 
     def __init__(self, place: Place, rules: list[Rule]) -> None:
-        self._place, self._arcs = place, defaultdict[tuple[str, str], list[Expression]](list)
+        self._arcs = defaultdict[tuple[str, str], list[Expression]](list)
         for rule in rules:
             self._arcs[rule.process, rule.target].append(apply("mul", rule.rate, *rule.conditions))
-        super().__init__(len(self._arcs), rules[0])
+        super().__init__(len(self._arcs), place, rules)
 
     @cached_property
     def _factors(self) -> list[tuple[Expression, ...]]:
@@ -152,6 +179,9 @@ class Either(_Pair):
     def ways(self) -> list[Way]:
         return [way for part in self.parts for way in part.ways()]
 
+    def arcs(self) -> list[tuple[Arc, ...]]:
+        return [move for part in self.parts for move in part.arcs()]
+
     def _rate(self) -> Expression:
         return apply("add", *(part.rate for part in self.parts))
 
@@ -173,6 +203,10 @@ class Together(_Pair):
 
     def shares(self) -> list[Way]:
         return _joined([part.shares() for part in self.parts])
+
+    def arcs(self) -> list[tuple[Arc, ...]]:
+        choices = itertools.product(*(part.arcs() for part in self.parts))
+        return [sum(choice, ()) for choice in itertools.islice(choices, limits.EVENTS)]
 
     @cached_property
     def _pace(self) -> Expression:

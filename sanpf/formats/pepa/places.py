@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from sanpf.formats.common.parsing import Node
@@ -38,6 +38,7 @@ class Place:
     in_array: bool
     counted: bool
     where: Node
+    _steps: dict[tuple[str, str], dict[Automaton, Moves]] = field(default_factory=dict)
 
     @property
     def countable(self) -> bool:
@@ -76,7 +77,10 @@ class Place:
         """The moves of the counters when one copy goes from a process to another."""
         if source == target:
             return {self.automata[0]: STAY}
-        return self._copies.moves([(p == target) - (p == source) for p in self.component.processes])
+        if (source, target) not in self._steps:
+            change = [(p == target) - (p == source) for p in self.component.processes]
+            self._steps[source, target] = self._copies.moves(change)
+        return self._steps[source, target]
 
     def _name(self, copy: int) -> str:
         number = self.earlier + copy + 1

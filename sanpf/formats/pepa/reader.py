@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from sanpf.formats.common.constants import Constants
 from sanpf.formats.common.source import SourceText
+from sanpf.model.accounts import Ledger
 from sanpf.model.model import Model
 
+from .crowds import least_states
 from .results import Results
 from .rules import Processes
 from .scope import PepaScope
@@ -29,4 +31,7 @@ def read(source: SourceText, constants: Constants) -> Model:
     }
     with source.at(file.children[-1] or 0):
         model = Model(automata, actions.entries, initial, forbidden=actions.forbidden())
+    counted = (p for p in system.places if p.counted and p.component.processes[1:])
+    arrays = tuple(tuple(map(p.population, p.component.processes)) for p in counted)
+    model.ledger = Ledger(arrays=arrays, least_states=least_states(system))
     return model.with_results(Results(system, model, actions.names).read(file))

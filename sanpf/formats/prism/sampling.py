@@ -22,7 +22,7 @@ from .program import Declared
 from .spans import Span, span_of
 
 _PAIRS = 300
-"""The f₂ of evenly spread walkers at the limit. More would cost time, and decide few more models."""
+"""The f₂ of evenly spread walkers at the limit. More would cost time, and decide little more."""
 _DEVIATIONS = 7.0
 """Standard deviations below that number. Chance alone gets there less than once in 1e10 tests."""
 _MOST_WORK = 12_000_000

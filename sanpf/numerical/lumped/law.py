@@ -6,15 +6,14 @@ import itertools
 import math
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy
 
 from descriptors import Settings
-from descriptors.arrays import Indices, Vector, group, totals
+from descriptors.arrays import Vector, group, totals
 from descriptors.runtime.machine import require_memory
 from descriptors.settings import Step
 from sanpf.errors import ModelError
@@ -27,6 +26,7 @@ from sanpf.numerical.advice import advised
 from sanpf.numerical.compile.compiled import Compiled
 from sanpf.numerical.law import VectorLaw
 from sanpf.numerical.stationary import StationaryLaw
+from sanpf.reductions.arrangements import Census, counters_of, full_states
 from sanpf.reductions.copies import Copies
 from sanpf.reductions.counting import Asymmetric
 from sanpf.reductions.lumping import Lumping, lump
@@ -94,7 +94,7 @@ class LumpedView(VectorLaw):
     @property
     def states(self) -> int:
         """The number of reachable states of the original model, within the cuts."""
-        return full_states(self._lumping, self._inner._census)
+        return original_states(self._lumping, self._inner._census)
 
     @advised()
     def reward(self, reward: Reward) -> float:
@@ -241,24 +241,7 @@ class LumpedLaw(LumpedView, StationaryLaw):
         return self._inner.history
 
 
-def full_states(
-    lumping: Lumping, census: Callable[[Sequence[str]], tuple[dict[str, Indices], Indices]]
-) -> int:
-    """The states of the original model: for each lumped one, the arrangements of its copies."""
-    local, numbers = census([counter.name for each in lumping.groups for counter in each.counters])
-    if len(numbers) == math.prod(each.lumped_states for each in lumping.groups) and not np.ptp(
-        numbers
-    ):
-        return int(numbers[0]) * math.prod(each.size**each.count for each in lumping.groups)
-    ways, binomials = numbers.astype(object), cache(lambda top: np.fromiter(_pascal(top), object))
-    for each in lumping.groups:
-        left = np.full(len(ways), each.count)
-        for counts in each.decode(local).T[:-1]:
-            for top in np.unique(left).tolist():
-                ways[left == top] *= binomials(top)[counts[left == top]]
-            left -= counts
-    return int(ways.sum())
-
-
-def _pascal(top: int) -> Iterator[int]:
-    return itertools.accumulate(range(top), lambda ways, k: ways * (top - k) // (k + 1), initial=1)
+def original_states(lumping: Lumping, census: Callable[[Sequence[str]], Census]) -> int:
+    """The states of the original model, from a census of the lumped one."""
+    groups = [*(each.counts for each in lumping.groups), *lumping.original.ledger.arrays]
+    return full_states(lumping.lumped, groups, census(counters_of(groups)))

@@ -23,7 +23,7 @@ from sanpf.numerical.truncation import given_cuts
 from sanpf.reductions.counting import Asymmetric
 from sanpf.reductions.lumping import Lumping, lump
 
-from .law import LumpedView, full_states, lumping_for
+from .law import LumpedView, lumping_for, original_states
 
 
 def measures_for(
@@ -68,7 +68,7 @@ class LumpedMeasures(Measures):
     @property
     def states(self) -> int:
         lumping, measures = self._known[0]
-        return full_states(lumping, partial(census, measures.compiled))
+        return original_states(lumping, partial(census, measures.compiled))
 
     def laws(self, times: Sequence[float]) -> list[TransientLaw]:
         lumping, measures = self._known[0]

@@ -21,6 +21,7 @@ from sanpf.productform.law.throughput import LabelPaths
 from sanpf.productform.proof.enumeration import Enumeration
 from sanpf.productform.proof.verification import Verification
 from sanpf.productform.terms.shapes import Floats
+from sanpf.reductions.arrangements import full_states
 from sanpf.results.display import Section, abridged
 from sanpf.results.solution import Check, Solution
 
@@ -59,7 +60,18 @@ class ProductForm(Solution):
     @cached_property
     def states(self) -> int | None:  # type: ignore[override]
         """The number of reachable states; None if they are infinitely many."""
-        return self._law.count()
+        count, law = self._law.count(), self._law
+        if not count or not self.network.ledger.arrays:
+            return count
+        for factor in set(law.factors) - law.constraint_of.keys():
+            table = factor.table(0, 0)
+            local = {law.cooperation.names[number]: own for number, own in table.states.items()}
+            if arrays := [
+                a for a in self.network.ledger.arrays if all(n.reads <= local.keys() for n in a)
+            ]:
+                census = local, np.ones(len(table.log), np.int64)
+                count = count // len(table.log) * full_states(self.network, arrays, census)
+        return count
 
     def _scales(self) -> Floats:
         """The factor for each label's rate. A closed network's equations leave one factor open,
