@@ -5,6 +5,7 @@ product form puts at the cut sets how closely the two can be asked to agree.
 
 Agreement is evidence only between routes that share no code. The product-form routes share most
 of theirs, so each is also audited: tested against global balance by code of which it uses none.
+Where the descriptor does not fit, a simulation takes its place.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from sanpf.errors import NoProductForm, NotConverged, TooLarge
 from sanpf.model.labels import step_label
 from sanpf.model.model import Model
 from sanpf.numerical.cuts.guided import choose_cut, with_fixed_resets
-from sanpf.results.display import Displayed, Section, abridged, count
+from sanpf.results.display import Displayed, Section, TextTable, abridged, count
 from sanpf.results.distance import conditional_distance
 from sanpf.results.distance import distance as total_variation
 from sanpf.results.solution import Solution
@@ -33,7 +34,11 @@ from .network import as_network
 from .options import (
     Truncate,
 )
+from .simulating import SIMULATION, SIMULATION_TOL, check_simulation_options, effort_of
 from .solve import solve
+
+if TYPE_CHECKING:
+    from sanpf.simulation.confirming import Confirmation
 
 
 class Distance(NamedTuple):
@@ -70,6 +75,8 @@ class Comparison(Displayed):
     audits
         By method, the largest relative imbalance that the independent test of global balance found
         in its product form; None if that failed the test.
+    simulation
+        Where the descriptor does not fit, how a simulation bears out the product form.
     """
 
     solutions: dict[str, Solution] = field(default_factory=dict)
@@ -80,11 +87,12 @@ class Comparison(Displayed):
     notes: list[str] = field(default_factory=list)
     rates_agree: bool = True
     audits: dict[str, float | None] = field(default_factory=dict)
+    simulation: Confirmation | None = None
 
     @property
     def agree(self) -> bool:
-        """Whether all the exact routes that apply give the same law and rates, and pass audit."""
-        if None in self.audits.values():
+        """Whether the exact routes that apply give the same law and rates, and pass each test."""
+        if None in self.audits.values() or (self.simulation and not self.simulation.passed):
             return False
         exact = (d for d in self.distances if d.allowed is not None)
         return self.rates_agree and all(d.value <= (d.allowed or 0) for d in exact)
@@ -108,7 +116,7 @@ class Comparison(Displayed):
                 for method, miss in self.audits.items()
             ],
             "notes": self.notes,
-        }
+        } | ({"simulation": {**s._asdict(), "passed": s.passed}} if (s := self.simulation) else {})
 
     def _sections(self) -> Iterator[Section]:
         yield from abridged(
@@ -122,6 +130,8 @@ class Comparison(Displayed):
         yield from abridged(columns, self.distances, _distance_row)
         columns = ["global balance at sampled states", "missed by", "independent"]
         yield from abridged(columns, list(self.audits.items()), _audit_row)
+        if self.simulation:
+            yield _simulation_table(self.simulation, self.times[SIMULATION])
         for method, why in self.reasons.items():
             yield f"{method} {'is wrong' if method in self.audits else 'does not apply'}: {why}."
         yield from (f"Note: {note}." for note in self.notes)
@@ -133,6 +143,11 @@ class Comparison(Displayed):
             return "THE ROUTES DISAGREE."
         if any(distance.independent for distance in exact):
             return "The routes agree."
+        if self.simulation:
+            return (
+                f"A simulation, which shares no code with the {self.simulation.route} route, "
+                "agrees with it to within chance."
+            )
         audit = "the only independent evidence is global balance at sampled states."
         if exact:
             return f"The routes agree. They share most of their code, so {audit}"
@@ -155,6 +170,16 @@ def _distance_row(distance: Distance) -> tuple[str, ...]:
     return f"{distance.first} and {distance.second}", f"{distance.value:.1e}", allowed, independent
 
 
+def _simulation_table(found: Confirmation, seconds: float) -> TextTable:
+    rows = [
+        ("events", f"{found.events:,} in {seconds:.3g} s, with the seed {found.seed}"),
+        ("measures", f"{found.measures:,}; the median one is allowed {found.allowed:.1%}"),
+        ("furthest out", f"{found.worst}: {found.simulated:.6g} against {found.exact:.6g}"),
+        ("share of its allowance", f"{found.share:.0%}" + " (FAILED)" * (not found.passed)),
+    ]
+    return TextTable([f"simulation against {found.route}", ""], rows)
+
+
 def _audit_row(audit: tuple[str, float | None]) -> tuple[str, ...]:
     return audit[0], "FAILED" if audit[1] is None else f"{audit[1]:.1e}", "yes"
 
@@ -165,6 +190,8 @@ def compare(
     truncate: Truncate = None,
     *,
     approximate: bool = False,
+    seed: int | None = 0,
+    time_limit: float | None = None,
 ) -> Comparison:
     """Solve a network by every route that applies, and compare the laws.
 
@@ -175,6 +202,8 @@ def compare(
         product form chooses it for each, so that the descriptor is solved in seconds.
     approximate
         Where there is no product form, show the nearest one and its true error.
+    seed, time_limit
+        Those of the simulation that checks a product form where the descriptor does not fit.
 
     Raises
     ------
@@ -185,6 +214,8 @@ def compare(
     """
     network, result = as_network(network), Comparison()
     tol = METHODS["descriptor"].tolerance(tol)
+    sampling = {"seed": seed, "time_limit": time_limit}
+    check_simulation_options(SIMULATION, sampling)
     routes = [method for method in METHODS.values() if method.is_route and not method.estimates]
     for method in (method for method in routes if method.is_product_form):
         loosely = approximate and method.approximates
@@ -214,6 +245,8 @@ def compare(
         if value is not None:
             result.distances.append(Distance(first, second, value, None if loose else bound))
     _compare_rates(result, allowed)
+    if exact is not None and not any(d.independent and d.allowed for d in result.distances):
+        _simulate(result, exact, sampling)
     told = [s for m, s in result.solutions.items() if METHODS[m].is_product_form or exact is None]
     result.notes += dict.fromkeys(note for found in told for note in found.notes)
     return result
@@ -234,6 +267,18 @@ def _run(result: Comparison, method: str, route: Callable[[], Solution]) -> None
             raise
         result.reasons[method] = str(error)
     result.times[method] = time.perf_counter() - start
+
+
+def _simulate(result: Comparison, exact: Solution, sampling: dict[str, Any]) -> None:
+    from sanpf.simulation.confirming import confirm
+
+    start = time.perf_counter()
+    try:
+        model = with_fixed_resets(exact, [])
+        result.simulation = confirm(exact, model, effort_of(model, SIMULATION_TOL, sampling))
+    except (TooLarge, NotConverged) as error:
+        result.reasons[SIMULATION] = str(error)
+    result.times[SIMULATION] = time.perf_counter() - start
 
 
 def _compare_rates(result: Comparison, allowed: float) -> None:

@@ -22,6 +22,7 @@ from sanpf.results.solution import Solution
 
 from .network import Network
 from .options import Truncate, Unset
+from .simulating import SIMULATION, SIMULATION_TOL, effort_of
 
 _LISTED_AT_ONCE = 1 << 20
 """Product states. Searching so few takes no longer than looking for a product form."""
@@ -44,6 +45,8 @@ class Request:
     comm: Any = None
     guess: Solution | None = None
     seed: int | None = None
+    time_limit: float | None = None
+    executor: Any = None
 
     def descriptor(self) -> Descriptor:
         """The network's descriptor, built once for all the routes that ask."""
@@ -109,6 +112,14 @@ def _by_tensor_train(request: Request) -> Solution:
     return TrainLaw(request.network, request.settings, request.truncate)
 
 
+def _by_simulation(request: Request) -> Solution:
+    from sanpf.simulation.law import SimulatedLongRun
+
+    options = vars(request) | {"progress": request.settings.progress}
+    network = request.network
+    return SimulatedLongRun(network, effort_of(network, request.settings.tol, options))
+
+
 def _counting_is_quicker(model: Model) -> bool:
     """Whether many copies read each other, and their counts are few.
 
@@ -153,6 +164,14 @@ METHODS = {
             _by_tensor_train,
             estimates=True,
             tol=TRAIN_TOL,
+        ),
+        Method(
+            SIMULATION,
+            "estimates with 95% intervals, for any model",
+            _by_simulation,
+            measures_over_time=True,
+            estimates=True,
+            tol=SIMULATION_TOL,
         ),
     )
 }

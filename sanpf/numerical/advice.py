@@ -18,31 +18,41 @@ _CLUSTER_STATES = 10**12
 """States. Their vectors would fill hundreds of machines, so more ranks are no advice beyond."""
 _MOST_NAMED = 3
 """Automata. More would bury the advice."""
+_ESTIMATORS = ("tensor-train", "simulation")
+_ESTIMATE = ". For an estimate with a stated error, use the method "
 
 
 class advised:
-    """Add advice to a lack of memory.
+    """Add advice to a model that is too large.
 
     As a decorator it takes the model from the call's arguments, or from the object of a method.
+    `tried` is the method that is running, which is no advice.
     """
 
-    def __init__(self, model: Model | None = None) -> None:
-        self.model = model
+    def __init__(self, model: Model | None = None, tried: str = "") -> None:
+        self.model, self.tried = model, tried
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if not isinstance(error, TooLarge | MemoryError):
+            return
+        text = (
+            str(error).partition(_ESTIMATE)[0] if isinstance(error, TooLarge) else "memory ran out"
+        )
         if isinstance(error, OutOfMemory | MemoryError):
-            cause = error if isinstance(error, OutOfMemory) else "memory ran out"
-            raise TooLarge(f"{cause}; {', or '.join(_remedies(self.model, error))}") from None
+            text += f"; {', or '.join(_remedies(self.model, error))}"
+        others = () if self.tried == _ESTIMATORS[-1] else _ESTIMATORS
+        named = " or ".join(f"'{name}'" for name in others if name != self.tried)
+        raise TooLarge(text + (_ESTIMATE + named) * bool(named)) from None
 
     def __call__(self, function: F) -> F:
         @wraps(function)
         def call(*arguments: Any, **options: Any) -> Any:
             try:
                 return function(*arguments, **options)
-            except (OutOfMemory, MemoryError):
+            except (TooLarge, MemoryError):
                 with advised(_model_among(arguments)):
                     raise
 

@@ -38,7 +38,7 @@ _LEAST_GROWTH = 1.25
 """Times the last run. A smaller step would narrow an interval by under a tenth."""
 _MOST_RUNS = 60
 """Runs. Paths that have ended cost nothing to prolong, so time alone would not stop them."""
-_USABLE = 0.85
+_USABLE = 0.75
 """Share of the time left that a run may be planned to take, since one that overruns is lost."""
 _FEW = 10
 """Replications. What fewer have seen does not show how large it may be."""

@@ -36,8 +36,8 @@ TIMED, STAYS, BLOCKS = range(3)
 ABSOLUTE, RELATIVE, FROM_LAW, GEOMETRIC = range(4)
 FINISHED, STOPPED, BAD_NODE, BAD_PART, ENDLESS = range(5)
 
-MOST_STEPS = 100_000_000
-"""Steps of one chain of labels, which take a second or two. A longer one is taken as endless."""
+MOST_STEPS = 10_000_000
+"""Steps of one chain of labels, which take under a second. A longer one is taken as endless."""
 _MOST_SHAKEN_STEPS = 1000
 """Steps of one chain. Later ones have their true chances, without which it might never end."""
 _MOST_WEIGHT = 1 + 1e-6

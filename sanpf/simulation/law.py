@@ -36,6 +36,8 @@ _SEARCH_LOOKS = 30
 """Independent chances to see it, over the square of `tol`, that end the search sooner."""
 _LINEAR = 0.2
 """Relative error of an answer. Up to it, arithmetic is as good as linear over its interval."""
+_STEP = 1e-3
+"""Share of an answer's error, over which a slope is taken. Neither rounding nor bends show."""
 
 
 class _Sample(NamedTuple):
@@ -175,7 +177,7 @@ class SimulatedLaw(EstimatedSolution):
 
         deviations, allowance = np.zeros(self._experiment.count), 0.0
         for name, part in parts.items():
-            if step := part.measurement.error:
+            if step := _STEP * part.measurement.error:
                 slope = (at(name, step) - at(name, -step)) / (2 * step)
                 deviations += slope * part.deviations
                 allowance += abs(slope) * part.allowance
@@ -227,9 +229,9 @@ class SimulatedLaw(EstimatedSolution):
 class SimulatedLongRun(SimulatedLaw):
     """The long-run law."""
 
-    def __init__(self, model: Model, effort: Effort) -> None:
+    def __init__(self, model: Model, effort: Effort, expected: Sequence[Query] = ()) -> None:
         self.network = model
-        asked = map(self._measure, filter(is_long_run, model.results.values()))
+        asked = map(self._measure, expected or filter(is_long_run, model.results.values()))
         self._runs = LongRuns(model, effort, (p for query in asked for p in probes_of(query)))
         super().__init__(self._runs)
         if len(self._runs.lost):
@@ -248,6 +250,15 @@ class SimulatedLongRun(SimulatedLaw):
             "a limit cut the run short, so the same seed may give another answer": runs.is_limited,
         }
         return tuple(note for note, holds in notes.items() if holds)
+
+    def _roughly(self, queries: Sequence[Query], events: int) -> Any:
+        """Values and errors, from enough events for half of them to meet `tol`, or these many."""
+        while True:
+            samples = [self._sample(query) for query in queries]
+            needed = min(np.median([*map(self._shortfall, samples)]), events / (self.events + 1))
+            if needed <= _MARGIN or not self._runs.grow(min(needed, MOST_GROWTH)):
+                return np.array([sample.measurement for sample in samples])
+            self._runs.check()
 
     @cached_property
     def _accounts(self) -> dict[Reward, str]:

@@ -232,7 +232,7 @@ class LongRuns(Experiment):
                 early, late = self._cells(probe)[: self.count, [BATCHES // 4 - 1, -1], 0].mean(
                     axis=0
                 )
-                if late > 1.5 * early:
+                if late > early:
                     return (
                         f"drifts: {after}, '{name}' is {late:.4g} levels out and still rising, so "
                         "it may be unstable; lower its load, or else raise time_limit"

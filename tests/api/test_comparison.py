@@ -85,8 +85,8 @@ def test_a_descriptor_that_does_not_fit_is_a_reason():
     switches = Network(Automaton(f"s{n}", [[0, 1], [3, 0]]) for n in range(64))
     queues = jackson([1] * 12, [2] * 12, [[0.01] * 12] * 12)
     for network in (switches, queues):
-        result = compare(network)
-        assert result.agree and "descriptor" in result.reasons
+        result = compare(network, time_limit=1e-9)
+        assert result.agree and {"descriptor", "simulation"} <= set(result.reasons)
         assert "only independent evidence is global balance" in " ".join(str(result).split())
 
 
