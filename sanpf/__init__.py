@@ -5,6 +5,7 @@ In: a `Network`, or a file to `load`. Out: a checked `Solution`, or an error tha
 
 from typing import TYPE_CHECKING, Any
 
+from .api import inquiry as _inquiry  # noqa: F401 (it gives each solution its bounds)
 from .api.compare import Comparison, compare
 from .api.evaluate import evaluate
 from .api.explain import equations, kolmogorov, reverse

@@ -12,6 +12,7 @@ from pathlib import Path
 from descriptors.errors import ModelError, NotConverged, SanpfError, TooLarge
 
 __all__ = [
+    "Contradicted",
     "ModelError",
     "NoProductForm",
     "NotConverged",
@@ -37,6 +38,10 @@ class Unstable(SanpfError):
 
 class TooClose(NotConverged):
     """The error of an answer leaves a comparison with it open."""
+
+
+class Contradicted(NotConverged):
+    """An answer lies outside the interval that is proved to hold it."""
 
 
 class UnknownOption(ModelError, TypeError):

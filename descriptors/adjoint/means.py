@@ -18,7 +18,6 @@ import numpy as np
 
 from descriptors.arrays import Vector, totals, two_sum
 from descriptors.descriptor import Descriptor
-from descriptors.errors import NotConverged
 from descriptors.kronecker.terms import Term
 from descriptors.settings import Settings
 from descriptors.solvers.limit import Limit
@@ -104,13 +103,10 @@ class Total:
             occupation.times([np.abs(self.earning)])
             radius = part.take(self.descriptor.multiply_right(self.radius))
             earned = self.poisson.bounds(self.earning, width / 2, radius)
-            leaving = self.poisson.bounds(part.leak, width / 2)
-            if not leaving.low > 0:
-                raise NotConverged("no bound was found on how soon the paths end")
+            each = earned.over(self.poisson.bounds(part.leak, width / 2))
             share = self._sum(part.take(self.start)) / whole
-            ends = [share * amount / rate for amount in earned for rate in leaving]
-            low, high = low + min(ends), high + max(ends)
-            doubt += Fraction(2 * RATE_ERROR) * max(map(abs, ends))
+            low, high = low + share * each.low, high + share * each.high
+            doubt += Fraction(2 * RATE_ERROR) * share * max(each.high, -each.low)
         return Interval(low - doubt, high + doubt)
 
     def gradient(self) -> Gradient:

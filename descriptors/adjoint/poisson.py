@@ -48,6 +48,13 @@ class Interval(NamedTuple):
     low: Fraction
     high: Fraction
 
+    def over(self, other: Interval) -> Interval:
+        """The quotient by a positive value."""
+        if not other.low > 0:
+            raise NotConverged("a rate that the answer is divided by could not be told from 0")
+        ends = [mine / theirs for mine in self for theirs in other]
+        return Interval(min(ends), max(ends))
+
     def middle(self) -> tuple[float, float]:
         """A double, and a distance from it within which the value lies."""
         centre = float((self.low + self.high) / 2)

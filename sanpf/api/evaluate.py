@@ -129,21 +129,24 @@ class Evaluation:
         self.network = as_network(network)
         # One checkpoint object serves all the stages, so that none overwrites what another needs.
         options["checkpoint"] = make_settings(checkpoint=options.get("checkpoint")).checkpoint
-        self._options = options
+        self.options = options
         self._method = method_named(options.get("method", "auto"))
-        self.estimates = self._method.estimates
+        self.estimates, self.tol = (
+            self._method.estimates,
+            self._method.tolerance(options.get("tol")),
+        )
         self._errors: dict[int, float] = {}
 
     @cached_property
     def solution(self) -> Solution:
         """The stationary law."""
-        return solve(self.network, **self._options)
+        return solve(self.network, **self.options)
 
     @cached_property
     def measures(self) -> Measures:
         """The engine for questions about time and paths."""
         timed = TimedOptions.__optional_keys__
-        options: Any = {key: value for key, value in self._options.items() if key in timed}
+        options: Any = {key: value for key, value in self.options.items() if key in timed}
         free = any(parameter.free for parameter in self.network.parameters.values())
         return measures_of(
             "evaluate",
@@ -154,7 +157,7 @@ class Evaluation:
     @cached_property
     def checker(self) -> Checker:
         """The engine for formulas that have a value in every state."""
-        truncate = self._options.get("truncate")
+        truncate = self.options.get("truncate")
         if truncate is None and not self.network.finite:
             raise ModelError(
                 "nested operators, filters, X, A and E need a value in every state, and this model "
@@ -287,7 +290,7 @@ class Evaluation:
                 return float(self._possible(asked))
             case Derived(expression):
                 query = replace(query, expression=self.network.expression(expression))
-                error = MEASURE_MARGIN * self._method.tolerance(self._options.get("tol"))
+                error = MEASURE_MARGIN * self.tol
                 return derived_value(query, self.answer, error)
             case OverStates():
                 return self.checker.answer(query)
@@ -298,7 +301,7 @@ class Evaluation:
 
     def _possible(self, query: Query) -> bool:
         """The graph of a cut model speaks for the infinite one only if no path meets a cut."""
-        if self.network.finite or self._options.get("truncate") is not None:
+        if self.network.finite or self.options.get("truncate") is not None:
             return self.measures.possible(query)
         if abs(self._answer(query)) > SMALLEST_RELATIVE:
             return True

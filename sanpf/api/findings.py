@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
-from sanpf.errors import ModelError, SanpfError, TooClose, TooLarge
+from sanpf.errors import Contradicted, ModelError, SanpfError, TooClose, TooLarge
 from sanpf.model.expressions import Expression
 from sanpf.model.model import Model
 from sanpf.model.queries import LongRun, Query
@@ -13,6 +14,9 @@ from sanpf.results.solution import Solution
 from sanpf.results.stations import StationTable
 
 from .evaluate import Evaluation, chosen
+from .inquiry import Inquiry
+
+T = TypeVar("T")
 
 _MOST_STATIONS = 200
 """Stations. Each takes some milliseconds, so a longer table costs more than the solve."""
@@ -29,10 +33,12 @@ class Findings:
         Gets a line for each thing that is left out, and those of print filters.
     with_ranges
         Whether to find each result's range over several initial states.
+    prove, sensitivities
+        Whether to find each result's bounds, and its derivatives.
 
     Attributes
     ----------
-    queries, values, errors, ranges
+    queries, values, errors, ranges, bounds, sensitivities
         By the name of each result that was answered.
     skipped, tied
         Whether a result cannot be answered at all, and whether one is too close to call.
@@ -44,6 +50,8 @@ class Findings:
         only: list[str] | None,
         tell: Callable[[str], None],
         with_ranges: bool = False,
+        prove: bool = False,
+        sensitivities: bool = False,
     ) -> None:
         self.evaluation, self._tell = evaluation, tell
         asked = chosen(evaluation.network, only)
@@ -56,12 +64,19 @@ class Findings:
             tell(line)
         self.ranges = self._ranges() if with_ranges else {}
         self.stations = None if only else self._stations()
+        inquiry = Inquiry(evaluation)
+        self.bounds = self._further(inquiry.proved, "bounds") if prove else {}
+        self.sensitivities = (
+            self._further(inquiry.derived, "sensitivities") if sensitivities else {}
+        )
+        self._asked = ["bounds"] * prove + ["sensitivities"] * sensitivities
 
     def as_dict(self) -> dict[str, Any]:
         """The object that ``sanpf solve --json`` prints."""
         extra = {"errors": self.errors, "ranges": self.ranges}
         found = self.evaluation.about() | {"results": self.values}
         found |= {key: entries for key, entries in extra.items() if entries}
+        found |= {key: getattr(self, key) for key in self._asked}
         return found | (self.stations.as_dict() if self.stations else {})
 
     def _answerable(self, queries: Mapping[str, Query]) -> dict[str, Query]:
@@ -95,6 +110,26 @@ class Findings:
             except SanpfError as failure:
                 self._tell(f"note: '{name}' has no range over the initial states: {failure}")
         return ranges
+
+    def _further(
+        self, find: Callable[[Query, str], tuple[T, Iterable[str]]], what: str
+    ) -> dict[str, T]:
+        """What `find` gives for each result. Notes that several share are told once."""
+        found, notes, missing = {}, dict[str, None](), defaultdict(list)
+        for name, query in self.queries.items():
+            try:
+                found[name], own = find(query, name)
+                notes |= dict.fromkeys(own)
+            except Contradicted as fault:
+                raise Contradicted(f"result '{name}': {fault}") from None
+            except SanpfError as reason:
+                missing[str(reason)].append(name)
+        for why, (first, *others) in missing.items():
+            more = f" and {len(others):,} more" * bool(others)
+            self._tell(f"note: there are no {what} for '{first}'{more}: {why}")
+        for note in notes:
+            self._tell(f"note: {note}")
+        return found
 
     def _stations(self) -> StationTable | None:
         solution, size = self.evaluation.solved, len(self.evaluation.network.ledger.stations)

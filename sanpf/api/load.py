@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sanpf.errors import ModelError, TooLarge
+from sanpf.errors import ModelError, TooLarge, without_warnings
 from sanpf.export import replace_text
 from sanpf.formats.common import limits
-from sanpf.formats.common.constants import Constants, read_constants
+from sanpf.formats.common.constants import Constants, Symbolic, read_constants
 from sanpf.formats.common.source import FileError, SourceText
-from sanpf.model.model import Model
+from sanpf.model.model import Model, Origin
 
 from .methods import explore
 from .network import Network, as_network
@@ -61,7 +63,7 @@ def load(
     with _as_model_errors(path):
         source = SourceText.read(path)
         asked = None if properties is None else SourceText.read(properties)
-        return Network.of(_read(kind, source, values, asked, dialect))
+        return _with_origin(kind, source, values, asked, dialect)
 
 
 def load_text(
@@ -72,7 +74,7 @@ def load_text(
     if kind == "script":
         raise ModelError(f"{source.name} is a program, and only data is read from text")
     with _as_model_errors(source.name):
-        return Network.of(_read(kind, source, read_constants(constants), properties, dialect))
+        return _with_origin(kind, source, read_constants(constants), properties, dialect)
 
 
 def save(network: Model, path: str | os.PathLike[str]) -> None:
@@ -92,6 +94,17 @@ def save(network: Model, path: str | os.PathLike[str]) -> None:
             f"{path} would pass {limits.FILE_BYTES >> 20} MiB, so it could not be loaded"
         )
     replace_text(path, text)
+
+
+def _with_origin(kind: str, source: SourceText, constants: Constants, *more: Any) -> Network:
+    def again(given: Constants) -> Model:
+        with _as_model_errors(source.name), without_warnings(), redirect_stdout(sys.stderr):
+            return _read(kind, source, given, *more)
+
+    network = Network.of(_read(kind, source, constants, *more))
+    symbolic = partial(again, Symbolic(constants)) if kind == "prism" else None
+    network.origin = Origin(lambda new: again({**constants, **new}), symbolic, network.results)
+    return network
 
 
 @contextmanager

@@ -139,4 +139,11 @@ def solve(
     check_simulation_options(chosen.name, sampling | {"checkpoint": checkpoint, "comm": comm})
     request = Request(network, settings, truncate, approximate, comm, guess, seed)
     with advised():
-        return chosen.run(request)
+        solution = chosen.run(request)
+    solution._options = {
+        "tol": settings.tol,
+        "truncate": truncate,
+        "comm": comm,
+        "progress": progress,
+    }
+    return solution

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
@@ -19,6 +20,9 @@ from sanpf.results.display import Section, TextTable, count
 
 from . import options, ranks, terminal
 
+_MOST_TABLES = 12
+"""Tables of sensitivities. More would run over several screens."""
+
 
 def solve(
     model: options.Model,
@@ -33,6 +37,12 @@ def solve(
     truncate: options.Truncate = None,
     solver: options.Solver = "auto",
     approximate: options.Approximate = False,
+    prove: Annotated[
+        bool, Option("--prove", help="Give each result an interval that is proved to hold it.")
+    ] = False,
+    sensitivities: Annotated[
+        bool, Option("--sensitivities", help="Give each result's derivatives by the parameters.")
+    ] = False,
     dialect: options.Dialect = None,
     checkpoint: Annotated[
         Path | None, Option(metavar="FILE", help="Save the work here, and resume from here.")
@@ -73,7 +83,9 @@ def solve(
                 progress=progress,
             )
             names = options.read_only(only, network)
-            found = Findings(evaluation, names, terminal.tell, with_ranges=bool(properties))
+            found = Findings(
+                evaluation, names, terminal.tell, bool(properties), prove, sensitivities
+            )
             if marginals:
                 export.write_marginals(evaluation.solution, marginals, comm)
             if vector:
@@ -90,7 +102,7 @@ def solve(
         if plot:
             from sanpf.plot import pages
 
-            figure = pages.evaluation_figure(evaluation, found.queries)
+            figure = pages.findings_figure(found)
             if speaks:
                 pages.save(figure, plot)
         if report:
@@ -150,8 +162,16 @@ def _summary(found: Findings) -> Iterator[Section]:
     if errors:
         estimates = [(name, value, f"{errors[name]:.1e}") for name, value in values.items()]
         yield TextTable(["result", "value", "error"], estimates)
+    elif found.bounds:
+        proved = [(name, value, *_ends(found.bounds.get(name))) for name, value in values.items()]
+        yield TextTable(["result", "value", "at least", "at most"], proved)
     else:
         yield TextTable(["result", "value"], list(values.items()))
+    for each in list(found.sensitivities.values())[:_MOST_TABLES]:
+        yield from each._table()
+    if len(found.sensitivities) > _MOST_TABLES:
+        more = len(found.sensitivities) - _MOST_TABLES
+        yield f"The sensitivities of {more:,} more results are left out; use --only or --json."
     if found.ranges:
         rows = [(name, *ends) for name, ends in found.ranges.items()]
         yield TextTable(["over the initial states", "least", "greatest"], rows)
@@ -159,3 +179,11 @@ def _summary(found: Findings) -> Iterator[Section]:
         yield from found.stations._sections()
     if solution:
         yield from solution._evidence()
+
+
+def _ends(bounds: tuple[float, float] | None) -> list[str]:
+    """Twelve digits of each end, rounded outwards so that they are still bounds."""
+    if bounds is None:
+        return ["", ""]
+    ways = zip(bounds, (decimal.ROUND_FLOOR, decimal.ROUND_CEILING), strict=True)
+    return [f"{float(decimal.Context(12, way).create_decimal(end)):.12g}" for end, way in ways]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 import sys
 import threading
 import traceback
@@ -33,12 +34,14 @@ def read(source: SourceText, constants: Constants) -> Model:
             exec(compile(source.text, source.name, "exec", dont_inherit=True), vars(module))
         except (Exception, SystemExit) as error:
             raise _located(source, error) from error
-    check_declared(constants, sorted(overrides.declared), source.name)
+    check_declared(constants, sorted({each.name for each in overrides.declared}), source.name)
     network = getattr(module, "network", None)
     if not isinstance(network, Model):
         found = f"it is {network!r:.60}" if hasattr(module, "network") else "it has none"
         raise FileError(f"{source.name}: the script must set network = Network(...), but {found}")
     _warn_of_slips(source, module)
+    network = copy.copy(network)
+    network.declared = tuple(overrides.declared)
     if not hasattr(module, "results"):
         return network
     try:

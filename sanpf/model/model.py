@@ -6,10 +6,10 @@ import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -33,6 +33,24 @@ LocalStart = Mapping[tuple[int, int], float]
 """The chance of each (level, phase) at time 0."""
 
 
+class Origin(NamedTuple):
+    """A model's file.
+
+    Attributes
+    ----------
+    reread
+        Reads it with other values for some constants.
+    symbolic
+        Reads it with parameters for its real constants, if the reader had put in their values.
+    results
+        The results that it gave.
+    """
+
+    reread: Callable[[Mapping[str, float]], Model]
+    symbolic: Callable[[], Model] | None
+    results: Mapping[str, Query]
+
+
 class Model:
     """A checked, immutable network. `sanpf.Network` adds the engine, and describes the arguments.
 
@@ -48,8 +66,12 @@ class Model:
         Factors that weigh the states of a starting condition. Only a reduction sets them.
     ledger
         The accounts of the stations that it was assembled from, if any.
+    declared, origin
+        The parameters that its file names, and the means to read that file again.
     """
 
+    declared: tuple[Parameter, ...] = ()
+    origin: Origin | None = None
     start_weights: tuple[Expression, ...] = ()
     ledger = Ledger()
 
@@ -209,7 +231,7 @@ class Model:
             return Part(automata[part.automaton.name], part.moves.substitute(replace))
 
         kept = ("initial", "results", "forbidden", "ledger")
-        arguments = _substituted({name: getattr(self, name) for name in kept}, replace)
+        arguments = substituted({name: getattr(self, name) for name in kept}, replace)
         entries = [entry.rebuilt(rebuild, replace) for entry in self.synchronisations]
         return _restore(
             type(self), arguments | {"automata": automata.values(), "synchronisations": entries}
@@ -263,7 +285,8 @@ class Model:
                 with at(f"automaton '{automaton.name}'"):
                     automaton.states.window().column(node)
 
-    def _expressions(self) -> Iterator[tuple[Any, Expression, Automaton | None]]:
+    def expressions(self) -> Iterator[tuple[Any, Expression, Automaton | None]]:
+        """Each rate, weight and forbidden condition, its owner, and the automaton that moves."""
         for automaton in self.automata:
             yield from ((automaton, rate, automaton) for rate, _ in automaton.F.terms)
         for entry in self.synchronisations:
@@ -276,7 +299,7 @@ class Model:
     def _check_expressions(self) -> dict[str, Parameter]:
         parameters: dict[str, Parameter] = {}
         seen: set[int] = set()  # a sum that a thousand rates share is checked once
-        for owner, expression, own in self._expressions():
+        for owner, expression, own in self.expressions():
             nodes = list(expression.nodes(seen))
             if expression.reads:
                 with at(_place(owner)):
@@ -291,6 +314,7 @@ class Model:
                         f"{found.value:g}; declare it once"
                     )
                 first.frozen |= found.frozen
+                first.counts |= found.counts
         return parameters
 
     def _read_start(self, initial: Any) -> Mapping[str, LocalStart] | Expression:
@@ -408,13 +432,14 @@ def _local_start(automaton: Automaton, value: Any) -> LocalStart:
     return {located: chance / total for located, chance in start.items()}
 
 
-def _substituted(value: Any, replace: Replacement) -> Any:
+def substituted(value: Any, replace: Replacement) -> Any:
+    """`Expression.substitute`, applied throughout a query or any other plain structure."""
     if isinstance(value, Expression | Moves):
         return value.substitute(replace)
     if type(value) is tuple:
-        return tuple(_substituted(item, replace) for item in value)
+        return tuple(substituted(item, replace) for item in value)
     if isinstance(value, Mapping):
-        return {key: _substituted(item, replace) for key, item in value.items()}
+        return {key: substituted(item, replace) for key, item in value.items()}
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return dataclasses.replace(value, **_substituted(vars(value), replace))
+        return dataclasses.replace(value, **substituted(vars(value), replace))
     return value

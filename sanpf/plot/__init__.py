@@ -13,7 +13,7 @@ except ImportError:
         "sanpf's folder, or pip install matplotlib"
     ) from None
 
-from .curves import convergence, marginal, sweep, transient
+from .curves import convergence, marginal, sensitivities, sweep, transient
 from .diagrams import automaton, network
 
-__all__ = ["automaton", "convergence", "marginal", "network", "sweep", "transient"]
+__all__ = ["automaton", "convergence", "marginal", "network", "sensitivities", "sweep", "transient"]

@@ -12,9 +12,10 @@ from matplotlib.ticker import MaxNLocator
 
 from sanpf.api.sweep import SweepTable
 from sanpf.errors import ModelError
+from sanpf.results.sensitivities import Sensitivities
 from sanpf.results.solution import Solution
 
-from .style import axes, colour, plain
+from .style import INK, axes, colour, plain
 
 _MARKS: tuple[dict[str, Any], ...] = (
     {"marker": "o", "mfc": "none", "ms": 8},
@@ -154,3 +155,22 @@ def _name_series(ax: Axes) -> None:
         ax.set_ylabel(labels[0])
     elif labels:
         ax.legend(frameon=False)
+
+
+def sensitivities(found: Sensitivities, ax: Axes | None = None) -> Axes:
+    """The elasticities that `result.sensitivities` gave, as bars with the largest on top."""
+    if not isinstance(found, Sensitivities) or not found:
+        raise ModelError("give what result.sensitivities(measure) returns, with a parameter in it")
+    ax, names = axes(ax), list(found)[:_MOST_NAMED]
+    lengths = [(found.elasticities if found.value else found)[name] for name in names]
+    bars = ax.barh(range(len(names)), lengths, color=[colour(int(each < 0)) for each in lengths])
+    ax.bar_label(bars, fmt="%+.3g", padding=2, fontsize="small")
+    ax.set_yticks(range(len(names)), [plain(name, 20) for name in names])
+    ax.axvline(0, color=INK, linewidth=0.8)
+    ax.invert_yaxis()
+    ax.use_sticky_edges = False
+    ax.margins(x=0.25)
+    label = "% change for +1% of the parameter" if found.value else "derivative"
+    more = f"\n({len(found) - len(names):,} smaller ones are not shown)" * (len(found) > len(names))
+    ax.set(title=plain(found.title), xlabel=label + more)
+    return ax

@@ -13,6 +13,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from sanpf.api.evaluate import Evaluation
+from sanpf.api.findings import Findings
 from sanpf.api.sweep import SweepTable
 from sanpf.errors import ModelError
 from sanpf.export import PathLike, writing
@@ -70,9 +71,15 @@ def convergence_panels(result: Any) -> list[Panel]:
     return [partial(curves.convergence, result)] if curves.iterations(result) else []
 
 
-def evaluation_figure(evaluation: Evaluation, queries: Mapping[str, Query]) -> Figure:
-    """Each timed result up to its time; the marginals and convergence of any stationary law."""
-    panels = list(_timed_panels(evaluation, queries))[:MOST_PANELS]
+def findings_figure(found: Findings) -> Figure:
+    """The elasticities, if they were asked for.
+
+    Else each timed result up to its time, and the marginals and convergence of any stationary law.
+    """
+    if bars := [partial(curves.sensitivities, s) for s in found.sensitivities.values() if s]:
+        return figure(bars[:MOST_PANELS])
+    evaluation = found.evaluation
+    panels = list(_timed_panels(evaluation, found.queries))[:MOST_PANELS]
     if evaluation.solved or not panels:
         solution = evaluation.solution
         panels += marginal_panels(solution, solution.network) + convergence_panels(solution)

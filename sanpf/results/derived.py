@@ -13,6 +13,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
+from fractions import Fraction
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ SMALLEST_RELATIVE = Decimal("1e-170")
 """Answers below this are right only to within it."""
 _NEGLIGIBLE = Decimal("1e-100")
 """An absolute error that gets no warning. An answer of 0, once scaled up, has such an error."""
+_NUDGE = Decimal("1e-30")
+"""A relative step whose square is far below a double's rounding."""
 HARMLESS_GROWTH = 10
 """Times the answers' relative error, which is a tenth of what is promised."""
 SILENT_GROWTH = 1000
@@ -37,7 +40,8 @@ SILENT_GROWTH = 1000
 _EXACT: dict[str, Callable[..., Any]] = {
     "add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv,
     "neg": operator.neg, "pow": operator.pow, "min": min, "max": max, "log": Decimal.ln,
-    "floor": math.floor, "ceil": math.ceil, "where": lambda test, yes, no: yes if test else no,
+    "floor": math.floor, "ceil": math.ceil, "abs": abs, "exp": Decimal.exp, "sqrt": Decimal.sqrt,
+    "where": lambda test, yes, no: yes if test else no,
     **{name: getattr(operator, name) for name in COMPARISONS},
 }  # fmt: skip
 
@@ -104,6 +108,51 @@ def derived_within(
             raise ModelError(f"the arithmetic on {_listed(parts)} gives no number")
         error = max(high - value, value - low) if value.is_finite() else math.inf
         return float(value), float(error)
+
+
+def derived_bounds(
+    expression: Expression, parts: Mapping[str, tuple[Fraction, Fraction] | float]
+) -> tuple[float, float]:
+    """Doubles that hold the value, if each part lies between its two ends or is infinite."""
+    with decimal.localcontext(decimal.Context(prec=_DIGITS, traps=[])):
+        found = {}
+        for name, ends in parts.items():
+            if isinstance(ends, float):
+                low = high = Decimal(ends)
+            else:
+                low, high = (Decimal(end.numerator) / end.denominator for end in ends)
+            found[name] = _Estimate(low, (low + high) / 2, high)
+        low, _, high = _combine(expression, found)
+        if low.is_nan() or high.is_nan():
+            return -math.inf, math.inf
+        return _rounded(low, -math.inf), _rounded(high, math.inf)
+
+
+def derived_at(expression: Expression, parts: Mapping[str, float]) -> float:
+    """The value for these values of the parts, with no rounding on the way."""
+    with decimal.localcontext(decimal.Context(prec=_DIGITS, traps=[])):
+        return float(_at(expression, {name: Decimal(value) for name, value in parts.items()}))
+
+
+def derived_slopes(expression: Expression, parts: Mapping[str, float]) -> dict[str, float]:
+    """Its derivative by each part. With so many digits, a difference is exact."""
+    with decimal.localcontext(decimal.Context(prec=_DIGITS, traps=[])):
+        values, slopes = {name: Decimal(value) for name, value in parts.items()}, {}
+        for name, value in values.items():
+            step = (abs(value) or 1) * _NUDGE
+            low, high = (_at(expression, values | {name: value + way}) for way in (-step, step))
+            slopes[name] = float((high - low) / (2 * step))
+        return slopes
+
+
+def _at(expression: Expression, values: Mapping[str, Decimal]) -> Decimal:
+    return _combine(expression, {name: _Estimate(x, x, x) for name, x in values.items()}).value
+
+
+def _rounded(value: Decimal, towards: float) -> float:
+    near = float(value)
+    is_outside = Decimal(near) <= value if towards < 0 else Decimal(near) >= value
+    return near if is_outside else math.nextafter(near, towards)
 
 
 def _listed(parts: Mapping[str, _Estimate]) -> str:

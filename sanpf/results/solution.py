@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from sanpf.model.states import Window
 
 from .display import Displayed, Section, TextTable, abridged, count
 from .marginal import Marginal
+from .sensitivities import Sensitivities
 from .stations import StationMeasures, StationTable, measures_at
 from .totals import AccountValues
 
@@ -58,6 +59,10 @@ class Solution(Displayed, ABC):
     checks: tuple[Check, ...] = ()
     notes: tuple[str, ...] = ()
     approximate: bool = False
+    _options: Mapping[str, Any] | None = None
+    """Those of `solve` that further work on this law must keep."""
+    _inquiry_of: ClassVar[Callable[[Solution], Any]]
+    """Makes what finds bounds and derivatives. `sanpf.api.inquiry` sets it, from above."""
 
     @property
     @abstractmethod
@@ -121,6 +126,24 @@ class Solution(Displayed, ABC):
     def stations(self) -> StationTable:
         """The table of every station's measures, with the whole network and its bottleneck."""
         return StationTable(self._station_totals)
+
+    def bounds(self, measure: Any) -> tuple[float, float]:
+        """An interval that is proved to hold a measure's true value, rounding included.
+
+        A measure is the name of a result, an expression, ``throughput(name)``, or arithmetic on
+        those. It warns if the interval is about a cut chain, and raises if there is none.
+        """
+        found: tuple[float, float] = self._inquiry.bounds(measure)
+        return found
+
+    def sensitivities(self, measure: Any) -> Sensitivities:
+        """The derivative of a measure by each real parameter, as a dict that prints as a table."""
+        found: Sensitivities = self._inquiry.sensitivities(measure)
+        return found
+
+    @cached_property
+    def _inquiry(self) -> Any:
+        return type(self)._inquiry_of(self)
 
     def _measure(self, measure: Any) -> Expression | LongRun | Derived:
         """The long-run query that a measure asks, with the values of any free parameters."""

@@ -11,9 +11,21 @@ import numpy as np
 
 from sanpf.errors import ModelError
 from sanpf.model.checks import unknown
+from sanpf.model.expressions import Parameter
 
 Constants: TypeAlias = Mapping[str, float]
 """By name, a finite float or a bool."""
+
+
+class Symbolic(dict[str, float]):
+    """Values for a reader that should keep the real constants as parameters."""
+
+
+def plain_number(name: str, value: float, counts: bool = False) -> Parameter:
+    """A constant whose value a reader has put in, as a model's `declared` lists it."""
+    declared = Parameter(str(name), value)
+    declared.frozen, declared.counts = True, counts
+    return declared
 
 
 def read_constants(given: Mapping[str, Any] | None) -> Constants:

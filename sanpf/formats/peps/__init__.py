@@ -10,11 +10,11 @@ from typing import Any
 
 from sanpf.errors import ModelError
 from sanpf.formats.common import limits
-from sanpf.formats.common.constants import Constants
+from sanpf.formats.common.constants import Constants, plain_number
 from sanpf.formats.common.parsing import Node, parts
 from sanpf.formats.common.source import SourceText
 from sanpf.model.automaton import Automaton
-from sanpf.model.expressions import Expression
+from sanpf.model.expressions import Constant, Expression
 from sanpf.model.model import Model
 from sanpf.model.synchronisations import Event
 
@@ -53,6 +53,12 @@ def read(source: SourceText, constants: Constants, dialect: Any, explore: Explor
     if not claim.reads and not claim.value:
         raise source.error(reachability, "this holds in no state; write 1 for all states")
     model = Model(automata.values(), synchronisations, claim, results=_results(scope, results))
+    values = {name: scope.identifiers[name] for name in scope.identifiers}
+    model.declared = tuple(
+        plain_number(name, value.value)
+        for name, value in values.items()
+        if isinstance(value, Constant)
+    )
     if claim.reads and reachability.children[0] != "partial":
         leak = find_leak(model, claim, explore)
         if leak:

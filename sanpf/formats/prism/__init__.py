@@ -31,4 +31,6 @@ def read(
     translation = translated(program)
     measures = LabelsAndRewards(translation)
     results = measures.long_run_values()  # also where unused, so that their faults are reported
-    return translation.model.with_results(properties.results(measures) if properties else results)
+    model = translation.model.with_results(properties.results(measures) if properties else results)
+    model.declared = (*program.scope.declared(), *(properties.declared() if properties else ()))
+    return model

@@ -71,7 +71,7 @@ class Properties(PrismScope):
         own = re.findall(r"\b(?:const|int|double|bool|formula)\s+([FGX])\b", source.text)
         names = {*model.known(), *own} & {*"FGX"}
         self._tree, self._model = PROPERTIES.parse(source, names), model
-        super().__init__(source, self._tree, given)
+        super().__init__(source, self._tree, dict(given))
         self._queries: dict[str, Operand] = {}
         self._named = Definitions(source, lambda _, tree: self.typed(tree))
         for tree in parts(self._tree, "label", "property"):
@@ -109,7 +109,10 @@ class Properties(PrismScope):
         return [*super().known(), *self._model.known()]
 
     def lookup(self, name: Node) -> Typed:
-        return self._model.lookup(name) if name in self._model.known() else super().lookup(name)
+        if name not in self._model.known():
+            return super().lookup(name)
+        found = self._model.lookup(name)
+        return found._replace(value=self._model.fixed(found.value))
 
     def _to_give(self, needed: str, unset: list[str]) -> list[str]:
         return [needed]

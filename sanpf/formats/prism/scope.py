@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
-from sanpf.formats.common.constants import Constants
+from sanpf.formats.common.constants import Constants, Symbolic, plain_number
 from sanpf.formats.common.definitions import Definitions, redefined
 from sanpf.formats.common.parsing import Node, converted, group, parts, unquoted
 from sanpf.formats.common.source import FileError, SourceText
-from sanpf.model.expressions import ONE, ZERO, Constant, Expression, apply
+from sanpf.model.expressions import ONE, ZERO, Constant, Expression, Parameter, apply
 
 from .grammar import PRECEDENCE
 
@@ -66,7 +66,7 @@ class PrismScope:
         self._labels.trees = {
             unquoted(label.children[0]): tuple(label.children) for label in parts(file, "label")
         }
-        self.has_undefined = False
+        self.has_undefined, self.symbolic = False, isinstance(given, Symbolic)
         for tree in parts(file, "constant", "formula"):
             name = tree.children[-2]
             self.claim(name)
@@ -104,7 +104,23 @@ class PrismScope:
     def typed(self, tree: Node) -> Typed:
         """Translate an expression."""
         value, kind, _ = getattr(self, f"_read_{tree.data}")(tree)
-        return Typed(value, kind, tree)
+        return Typed(value if kind == DOUBLE else self.fixed(value), kind, tree)
+
+    def fixed(self, value: Expression) -> Expression:
+        """With numbers for its parameters. Only rates and rewards can follow one."""
+        if not self._plain.symbolic:
+            return value
+        return value.substitute(lambda x: Constant(float(x)) if isinstance(x, Parameter) else None)
+
+    def declared(self) -> Iterator[Parameter]:
+        """The numeric constants that have a value, and do not follow from a parameter."""
+        for name in self.constants:
+            with suppress(FileError):
+                value, kind, _ = self.constants[name]
+                if isinstance(value, Parameter) and value.name == name:
+                    yield value
+                elif isinstance(value, Constant) and kind != BOOL:
+                    yield plain_number(name, value.value, counts=kind == INT)
 
     def read(self, tree: Node, wanted: str) -> Expression:
         """Translate an expression that must have a type; an int serves as a double."""
@@ -123,7 +139,7 @@ class PrismScope:
 
     def number(self, tree: Node, wanted: str) -> float:
         """The value of an expression that must be constant."""
-        value = self.read(tree, wanted)
+        value = self.fixed(self.read(tree, wanted))
         if not isinstance(value, Constant):
             raise self.source.error(tree, f"a constant is needed here, but '{value}' varies")
         if wanted == INT and not (value.value.is_integer() and abs(value.value) <= 2**53):
@@ -160,7 +176,7 @@ class PrismScope:
             fits = value in (0, 1) if kind == BOOL else not isinstance(value, bool)
             if not fits or (kind == INT and not float(value).is_integer()):
                 raise self.source.error(name, f"'{name}' is of type {kind}, but is set to {value}")
-            return Typed(Constant(value), kind)
+            return self._valued(name, value, kind)
         if definition is None:
             unset = [
                 other
@@ -170,7 +186,13 @@ class PrismScope:
             option = ",".join(f"{other}=VALUE" for other in self._to_give(name, unset))
             fault = f"constant '{name}' has no value; give it with --const {option}"
             raise MissingConstant(self.source.describe(name, fault))
-        return Typed(Constant(self.number(definition, kind)), kind)
+        if self.symbolic and kind == DOUBLE and (derived := self.read(definition, kind)).parameters:
+            return Typed(derived, kind)
+        return self._valued(name, self.number(definition, kind), kind)
+
+    def _valued(self, name: str, value: float, kind: str) -> Typed:
+        is_real = self.symbolic and kind == DOUBLE
+        return Typed(Parameter(str(name), value) if is_real else Constant(value), kind)
 
     def _to_give(self, needed: str, unset: list[str]) -> list[str]:
         return unset

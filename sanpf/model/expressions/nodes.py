@@ -134,13 +134,15 @@ class Expression:
         return value
 
     def __int__(self) -> int:
+        for parameter in self.parameters:
+            parameter.counts = True
         return int(float(self))
 
     def __index__(self) -> int:
         value = float(self)
         if not value.is_integer():
             raise ModelError(f"{self} is {value:g}, where a whole number is needed")
-        return int(value)
+        return int(self)
 
     def __bool__(self) -> bool:
         if self.reads:
@@ -276,13 +278,15 @@ class Parameter(Expression):
     frozen
         Whether Python has read it as a plain number, after which a model can no longer follow a
         change of its value.
+    counts
+        Whether that number was an integer, such as a size.
     """
 
     def __init__(self, name: str, value: float, free: bool = False) -> None:
         self.name = name
         self.value = float(value)
         self.free = free
-        self.frozen = False
+        self.frozen = self.counts = False
 
     def _write(self, operands: list[tuple[str, int]]) -> tuple[str, int]:
         return self.name, ATOM

@@ -16,10 +16,10 @@ from .nodes import Parameter
 
 @dataclass
 class Overrides:
-    """Values given from outside, and the names that a script has declared."""
+    """Values given from outside, and the parameters that a script has declared."""
 
     values: Mapping[str, float]
-    declared: set[str] = field(default_factory=set)
+    declared: list[Parameter] = field(default_factory=list)
 
 
 _overrides: ContextVar[Overrides | None] = ContextVar("overrides", default=None)
@@ -50,13 +50,14 @@ def parameter(name: str, value: float | None = None, *, free: bool = False) -> P
         from `value`. A value set from outside fixes it.
     """
     overrides = _overrides.get()
-    if overrides is not None:
-        overrides.declared.add(name)
-        if name in overrides.values:
-            value, free = overrides.values[name], False
+    if overrides is not None and name in overrides.values:
+        value, free = overrides.values[name], False
     if value is None:
         raise ModelError(f"parameter '{name}' has no value; give one with --const {name}=VALUE")
-    return checked_parameter(name, value, free)
+    declared = checked_parameter(name, value, free)
+    if overrides is not None:
+        overrides.declared.append(declared)
+    return declared
 
 
 def checked_parameter(name: str, value: object, free: bool = False) -> Parameter:

@@ -102,12 +102,12 @@ class Compiled(ModelTerms):
         vector: Vector = self._patterned(expression).dense(self.descriptor.rows)
         return vector
 
-    def reward_rates(self, reward: Reward) -> Vector:
-        """The rate at which each state earns a reward, that of its firings included."""
+    def reward_rates(self, reward: Reward, moves: ModelTerms | None = None) -> Vector:
+        """The rate at which each state earns a reward, with its own firings or those of `moves`."""
         total = self._patterned(reward.rate)
         for name, amount in reward.firings.items():
             scale = self.space.functions(amount)
-            for term in self.firings(name):
+            for term in (moves or self).firings(name):
                 rates = self._finite([*term.row_sums(), *scale], amount, term.rate)
                 total = total.map(np.add, rates)
         vector: Vector = total.dense(self.descriptor.rows)

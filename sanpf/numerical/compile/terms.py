@@ -11,7 +11,7 @@ from descriptors import InvalidRate, StateFunction, Table, Term
 from sanpf.errors import ModelError
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
-from sanpf.model.synchronisations import Part
+from sanpf.model.synchronisations import Active, Event, Part
 
 from .cycles import Factors
 from .propagation import FLIGHT, IDLE, LabelGraph, Propagation, compose
@@ -56,25 +56,50 @@ class ModelTerms:
             self._waiting = {FLIGHT: self._propagation.flight_move(IDLE, IDLE)}
             self.idle = [Table(FLIGHT, np.arange(self.sizes[FLIGHT]) == IDLE)]
         self.start = [*self.idle, *space.start()]
+        self._flight_rate = 0.0
+        self._fill(model.events, _senders(graph), [Part(a, a.F) for a in model.automata])
 
+    def varied(self, model: Model) -> ModelTerms:
+        """Those of a model with the same automata and labels, in the same dimensions."""
+        other, graph = self._bare(), LabelGraph(model)
+        other.model = model
+        other._propagation = Propagation(graph, self.space, self.laws, self.flying)
+        other._fill(model.events, _senders(graph), [Part(a, a.F) for a in model.automata])
+        return other
+
+    def excerpt(self, entries: Iterable[Event | Active | Part]) -> ModelTerms:
+        """Those of some timed moves alone, which meet this model's reactions. A part is local."""
+        other, listed = self._bare(), list(entries)
+        other.flying = []
+        other._fill(
+            [each for each in listed if isinstance(each, Event)],
+            [each for each in listed if isinstance(each, Active)],
+            [each for each in listed if isinstance(each, Part)],
+        )
+        other._events = {name: other._events.get(name, []) for name in self._events}
+        return other
+
+    def _bare(self) -> ModelTerms:
+        other = object.__new__(ModelTerms)
+        vars(other).update(vars(self))
+        return other
+
+    def _fill(self, events: Iterable[Event], senders: Iterable[Active], local: list[Part]) -> None:
         self._events = {
             event.name: list(self._timed(f"event '{event.name}'", event.parts, event.rate))
-            for event in model.events
+            for event in events
         }
         self._senders = [
-            (label.name, term)
-            for label in graph.labels.values()
-            for sender in label.senders
-            for term in self._timed(self._title(label.name), sender.parts)
+            (sender.label, term)
+            for sender in senders
+            for term in self._timed(self._title(sender.label), sender.parts)
         ]
         terms = [term for listed in self._events.values() for term in listed]
-        for automaton in model.automata:
-            terms += self._timed(f"automaton '{automaton.name}', F", [Part(automaton, automaton.F)])
-        self._flight_rate = 1.0
-        if self.flying:  # any rate is right; one like the others keeps the chain well conditioned
-            self._flight_rate = sum(
-                _typical_rate(t) for t in [*terms, *(t for _, t in self._senders)]
-            )
+        for part in local:
+            terms += self._timed(f"automaton '{part.automaton.name}', F", [part])
+        if self.flying and not self._flight_rate:
+            # Any rate is right; one like the others keeps the chain well conditioned.
+            self._flight_rate = sum(map(_typical_rate, [*terms, *(t for _, t in self._senders)]))
         self.terms = [*terms, *self._propagated()]
 
     def firings(self, name: str) -> Iterable[Term]:
@@ -110,6 +135,10 @@ class ModelTerms:
         for label in self.flying:
             for factors in self._propagation.step(label, counted):
                 yield Term(factors, self._flight_rate or 1.0, name=self._title(label))
+
+
+def _senders(graph: LabelGraph) -> list[Active]:
+    return [sender for label in graph.labels.values() for sender in label.senders]
 
 
 def _typical_rate(term: Term) -> float:

@@ -117,7 +117,7 @@ class Candidate:
         budget: Budget | None = None,
     ) -> None:
         self.cooperation, self.setting = cooperation, Setting(cooperation)
-        self.budget = budget or Budget(cooperation.model)
+        self.budget, self.average = budget or Budget(cooperation.model), average
         capped = {number for cap in self.setting.caps for number in cap.sum.columns}
         for number in self.setting.guarded - capped:
             size, name = cooperation.spaces[number].size, cooperation.names[number]

@@ -10,7 +10,7 @@ and shows the load.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ from sanpf.productform.terms.shapes import Floats, Integers, Mask
 NUDGE = 1e-7
 """Relative step of a finite difference: near the root of the unit roundoff, where errors
 balance."""
-_TINY = 1e-300
+TINY = 1e-300
 """A rate that stands in for 0, so that its logarithm is finite."""
 _MOST_STEPS = 300
 """Newton steps. Each moves a logarithm by up to 5, so these cross the whole range of doubles."""
@@ -106,7 +106,7 @@ def solve_system(chains: Chains, system: System, average: Average, budget: Budge
         if len(unknowns):
             adding = np.concatenate([by_unknown[unknown] for unknown in unknowns])
             driving = np.concatenate([by_automaton[a] for a in np.unique(chains.automaton[adding])])
-            stage = _Stage(chains, system, values, unknowns, adding, driving, average, budget)
+            stage = Stage(chains, system, values, unknowns, adding, driving, average, budget)
             if cyclic[unknowns].any():
                 weak, miss = _newton(stage, [system.names[unknown] for unknown in unknowns])
                 slack, error = slack + weak, error + miss
@@ -140,10 +140,10 @@ def _order(chains: Chains, system: System) -> tuple[Integers, np.ndarray]:
     return np.array(depth)[part], np.bincount(part)[part] > 1
 
 
-class _Batch:
+class Batch:
     """The automata of one frame in a stage: the terms that drive them and those that read them."""
 
-    def __init__(self, stage: _Stage, number: int, adding: Integers, driving: Integers) -> None:
+    def __init__(self, stage: Stage, number: int, adding: Integers, driving: Integers) -> None:
         chains, terms = stage.chains, stage.adding[adding]
         self.isolator, frame = chains.isolators[number], chains.frames[number]
         self.adding, self.driving, self.budget = adding, driving, stage.budget
@@ -177,7 +177,7 @@ class _Batch:
         flows = (mass @ laws.frame.totals.T)[:, self.row, self.shape]
         covered = (mass @ self.entered.T)[:, self.row, self.kind]
         overloaded = laws.load.reshape(len(coefficients), -1) > 0
-        return flows / np.maximum(covered, _TINY), overloaded
+        return flows / np.maximum(covered, TINY), overloaded
 
     def slopes(self, coefficients: Floats) -> Floats:
         """d log `read` / d log coefficient, for each varied shape.
@@ -191,12 +191,12 @@ class _Batch:
             read, overloaded = self.read(nudged)
             crossed = (overloaded[:-1] != overloaded[-1]) & (nudge > 0)
             if not crossed.any():
-                read = np.maximum(read, _TINY)
+                read = np.maximum(read, TINY)
                 return (read[:-1] / read[-1] - 1) / nudge[:, self.row]
             nudge[crossed] *= -1
 
 
-class _Stage:
+class Stage:
     """The equations of some unknowns, with all earlier ones fixed in `values`."""
 
     def __init__(
@@ -220,7 +220,7 @@ class _Stage:
         )
         driving_frame = np.searchsorted(frames, chains.frame_of[chains.automaton[driving]])
         groups = grouped(adding_frame, len(frames)), grouped(driving_frame, len(frames))
-        self.batches = [_Batch(self, *each) for each in zip(frames, *groups, strict=True)]
+        self.batches = [Batch(self, *each) for each in zip(frames, *groups, strict=True)]
 
     def image(self) -> Floats:
         """T at the present values."""
@@ -230,28 +230,43 @@ class _Stage:
             self.read[batch.adding] = batch.read(batch.coefficients(self.drive)[None])[0][0]
         weight = self.chains.rate[self.adding] * self.values[self.weighed_by].prod(axis=1)
         self.parts = weight * self.read
-        self.sums = np.maximum(np.bincount(self.adds_to, self.parts, len(self.unknowns)), _TINY)
+        self.sums = np.maximum(np.bincount(self.adds_to, self.parts, len(self.unknowns)), TINY)
         return self.sums
 
     def slope(self) -> csr_array:
-        """d log T / d log u where `image` was last taken, by nudging each automaton's shapes."""
+        """d log T / d log u where `image` was last taken."""
+        return self.composed(*self.links(Batch.slopes))
+
+    def composed(
+        self, share: Floats, reading: csr_array, slot: Integers, portion: Floats
+    ) -> csr_array:
+        """`slope`, from the `links`."""
+        direct = self._powers(self.adds_to, self.weighed_by, share, len(self.unknowns))
+        return direct + reading @ self._powers(slot, self.driven_by, portion, reading.shape[1])
+
+    def links(
+        self, slopes_of: Callable[[Batch, Floats], Floats]
+    ) -> tuple[Floats, csr_array, Integers, Floats]:
+        """Each adding term's share of T, and d log T / d log c for all coefficients c in one list.
+
+        Then each driving term's place in that list, and its share of that coefficient.
+        """
         count = len(self.unknowns)
         share = self.parts / self.sums[self.adds_to]
-        direct = self._powers(self.adds_to, self.weighed_by, share, count)
         slot, portion = np.zeros(len(self.driving), dtype=np.int64), np.zeros(len(self.driving))
         rows, columns, slopes, offset = [], [], [], 0
         for batch in self.batches:
             coefficients = batch.coefficients(self.drive)
             slot[batch.driving] = offset + batch.slot
-            whole = np.maximum(coefficients.ravel()[batch.slot], _TINY)
+            whole = np.maximum(coefficients.ravel()[batch.slot], TINY)
             portion[batch.driving] = self.drive[batch.driving] / whole
-            slopes.append((batch.slopes(coefficients) * share[batch.adding]).ravel())
+            slopes.append((slopes_of(batch, coefficients) * share[batch.adding]).ravel())
             rows.append(np.tile(self.adds_to[batch.adding], len(batch.varied)))
             columns.append((offset + batch.row * batch.size[1] + batch.varied[:, None]).ravel())
             offset += coefficients.size
         where = (np.concatenate(rows), np.concatenate(columns))
         reading = csr_array((np.nan_to_num(np.concatenate(slopes)), where), shape=(count, offset))
-        return direct + reading @ self._powers(slot, self.driven_by, portion, offset)
+        return share, reading, slot, portion
 
     def _powers(self, row: Integers, factors: Integers, share: Floats, size: int) -> csr_array:
         column = np.minimum(np.searchsorted(self.unknowns, factors), len(self.unknowns) - 1)
@@ -260,7 +275,7 @@ class _Stage:
         return csr_array((share[term], where), shape=(size, len(self.unknowns)))
 
 
-def _newton(stage: _Stage, names: list[str]) -> tuple[int, float]:
+def _newton(stage: Stage, names: list[str]) -> tuple[int, float]:
     """Solve a stage in place, and return its slack and error."""
     values, unknowns = stage.values, stage.unknowns
 
@@ -278,7 +293,7 @@ def _newton(stage: _Stage, names: list[str]) -> tuple[int, float]:
         if not np.isfinite(size) or np.abs(gap).max() < 5e-16 or stalls >= 3:
             break
         step = solve_shifted(slope, gap, damping)
-        trial = np.maximum(point * np.exp(step * min(1, 5 / np.abs(step).max())), _TINY)
+        trial = np.maximum(point * np.exp(step * min(1, 5 / np.abs(step).max())), TINY)
         new_gap, new_size = gap_at(trial)
         stalls += bool(np.abs(gap).max() < 1e-13 and not new_size < size / 2)
         if new_size < size or (damping >= 1 and np.isfinite(new_size)):

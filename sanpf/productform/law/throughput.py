@@ -7,7 +7,7 @@ is a product of functions of single automata, and its mean with the reward is on
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -26,6 +26,7 @@ _MOST_PATHS = 3000
 
 Hop = TermGroup | int
 """A group, or the label that meets a silent self-loop."""
+Path = tuple[Hop, ...]
 
 
 class LabelPaths:
@@ -58,37 +59,46 @@ class LabelPaths:
 
     def throughput(self, name: str, reward: Expression) -> float:
         """The mean reward per unit of time that the firings of a label or local action earn."""
+        return sum(earned for earned, _, _ in self._earnings(name, reward))
+
+    def counted(self, name: str, reward: Expression) -> list[tuple[float, Path]]:
+        """The paths whose rates make up a throughput, each with the times that it counts."""
+        return [(times, path) for _, times, path in self._earnings(name, reward)]
+
+    def _earnings(self, name: str, reward: Expression) -> Iterator[tuple[float, int, Path]]:
         target = self.cooperation.label_number.get(name)
         if target is None:
             local = [group for group in self.hearing[NONE] if group.action == name]
-            return sum(self.law.mean(self._rate((group,)) * reward) for group in local)
+            yield from ((self.law.mean(self.rate((g,)) * reward), 1, (g,)) for g in local)
+            return
         wanted = self._leading_to([target])
         # With each path, the label in flight and how many firings wait for the chain to complete.
-        queue: list[tuple[tuple[Hop, ...], int, int]]
+        queue: list[tuple[Path, int, int]]
         queue = [
             ((group,), group.sends, 0) for group in self.hearing[NONE] if group.sends in wanted
         ]
-        total, size, most = 0.0, 0.0, len(queue) + _MOST_PATHS
+        size, most = 0.0, len(queue) + _MOST_PATHS
         for path, label, waiting in queue:
             if len(queue) > most:
                 raise TooLarge(f"the throughput of '{name}' sums over too many chains of labels")
             waiting += label == target
             if len({step.hears for step in path if isinstance(step, TermGroup)}) < len(path) - 1:
-                weight = self.law.mean(self._rate(path) * abs(reward))
-                if weight * len(path) <= 1e-14 * size or not self.law.mean(self._rate(path)):
+                weight = self.law.mean(self.rate(path) * abs(reward))
+                if weight * len(path) <= 1e-14 * size or not self.law.mean(self.rate(path)):
                     continue
             if waiting and label not in self.uncertain:
-                earned = waiting * self.law.mean(self._rate(path) * reward)
-                total, size, waiting = total + earned, size + abs(earned), 0
+                earned = waiting * self.law.mean(self.rate(path) * reward)
+                yield earned, waiting, path
+                size, waiting = size + abs(earned), 0
             if label == NONE:
                 continue
             onward = (group for group in self.hearing[label] if waiting or group.sends in wanted)
             queue += [((*path, group), group.sends, waiting) for group in onward]
             if waiting and self.cooperation.stays[label]:
                 queue.append(((*path, label), NONE, waiting))
-        return total
 
-    def _rate(self, path: tuple[Hop, ...]) -> Expression:
+    def rate(self, path: Path) -> Expression:
+        """How often a path is taken from each state."""
         steps: dict[int, list[Hop]] = defaultdict(list)
         for step in path:
             mover = (

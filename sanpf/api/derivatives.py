@@ -1,0 +1,231 @@
+"""The derivatives of a measure by all real parameters, each by the cheapest way that suits it.
+
+A product form's come from its rate equations, and a chain's from one Poisson equation. What neither
+covers, such as a rate of 0 or a measure with a time bound, is solved again at nearby values.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from sanpf.errors import ModelError, NotConverged, SanpfError, TooLarge, without_warnings
+from sanpf.model.expressions import ZERO, Expression, apply, is_condition
+from sanpf.model.family import (
+    INTEGER,
+    Changes,
+    Family,
+    NoDerivative,
+    Unsuited,
+    kinked,
+    names_in,
+    slope,
+)
+from sanpf.model.model import Model
+from sanpf.model.queries import LongRun, Query, Reward
+from sanpf.numerical.adjoint.perturbation import Perturbation
+from sanpf.numerical.adjoint.posing import PathQuery, is_endless, pieces
+from sanpf.numerical.advice import advised
+from sanpf.productform.derivatives import RateEquations
+from sanpf.productform.routes.verified import ProductForm
+from sanpf.results.derived import derived_at, derived_slopes
+from sanpf.results.sensitivities import Sensitivities
+
+from .evaluate import Evaluation
+from .examination import Arithmetic, Examination
+from .solve import solve
+
+Found = dict[str, float]
+
+_TOL = 1e-12
+"""Of the solves at nearby values, whose errors a difference divides by its step."""
+_STEPS = (2e-3, 1e-4, 5e-6)
+"""Relative. Five points this far apart fit most measures; one near a pole needs them closer."""
+_STENCILS = {
+    (-2, -1, 0, 1, 2): (1, -8, 0, 8, -1),
+    (0, 1, 2, 3, 4): (-25, 48, -36, 16, -3),
+    (0, -1, -2, -3, -4): (25, -48, 36, -16, 3),
+}
+"""Steps from the value, and twelve times their weights. A chance of 0 or 1 needs one side."""
+_MOST_BENDS = (1e-3, 3e-6)
+"""The third and the fourth difference, over the first. The error is then below 1e-6."""
+
+
+class Differentiator:
+    """Finds the derivatives of the measures of one evaluation."""
+
+    def __init__(self, evaluation: Evaluation) -> None:
+        self._examination, self._evaluation = Examination(evaluation, "derivatives"), evaluation
+        self._family = Family(self._examination.network)
+
+    @advised()
+    def sensitivities(self, query: Query, title: str) -> Sensitivities:
+        """All the derivatives of one measure."""
+        value, family = self._evaluation.answer(query), self._family
+        if not math.isfinite(value) or is_condition(Arithmetic.of(query).expression):
+            raise ModelError("only a finite number has derivatives, and no verdict has any")
+        asked = family.asking(query)
+        expression, parts = Arithmetic.of(asked({}))
+        held = [each for part in parts.values() for each in _expressions(part)]
+        left_out = family.leaves_out([expression, *held], parts)
+        with without_warnings():
+            found = self._by_adjoints(asked, left_out) if family.values.keys() - left_out else {}
+            for name in [n for n in family.values if n not in found and n not in left_out]:
+                try:
+                    found[name] = self._by_solving(asked, name)
+                except NoDerivative as reason:
+                    left_out[name] = str(reason)
+        return Sensitivities(title, value, found, family.values, left_out)
+
+    def _by_adjoints(self, asked: Callable[[Changes], Query], left_out: dict[str, str]) -> Found:
+        """The chain rule. All the long-run parts make one reward, and so take one solve."""
+        examination, values = self._examination, self._family.values
+        likely = examination.likely(Arithmetic.of(asked({})))
+
+        def whole(changes: Changes) -> Arithmetic:
+            return Arithmetic.of(asked(changes)).turned(likely)
+
+        expression, parts = whole({})
+        answers = {name: self._evaluation.answer(part) for name, part in parts.items()}
+        weights = derived_slopes(expression, answers)
+        paths = [name for name, part in parts.items() if not isinstance(part, Expression | LongRun)]
+        if not all(is_endless(parts[name]) and math.isfinite(answers[name]) for name in paths):
+            return {}
+        in_arithmetic = names_in(expression)
+
+        def direct(name: str) -> float:
+            def at(points: Sequence[float]) -> tuple[list[float], float]:
+                try:
+                    found = [derived_at(whole({name: x}).expression, answers) for x in points]
+                except ModelError:
+                    raise Unsuited from None
+                terms = sum(abs(weights[key] * answers[key]) for key in answers)
+                return found, abs(found[1]) + terms
+
+            is_absent = name in self._family.followed and name not in in_arithmetic
+            return 0.0 if is_absent else slope(at, values[name])
+
+        def reward(changes: Changes) -> Reward:
+            own = whole(changes).parts
+            return self._combined([(weights[name], own[name]) for name in own if name not in paths])
+
+        found = _each(direct, [name for name in values if name not in left_out], left_out)
+        if len(paths) < len(parts):
+            more = self._of_long_run(reward, list(found), left_out)
+            found = {name: found[name] + change for name, change in more.items()}
+        for key in paths:
+            more = self._on_chain(lambda c, key=key: whole(c).parts[key], list(found), left_out)
+            found = {name: found[name] + weights[key] * change for name, change in more.items()}
+        return found
+
+    def _combined(self, parts: Sequence[tuple[float, Query]]) -> Reward:
+        """The weighted sum of long-run parts. Its parameters keep the values that they have."""
+        rates, amounts = [], dict[str, Expression]()
+        for weight, part in parts:
+            own = part.reward if isinstance(part, LongRun) else Reward(cast(Expression, part))
+            rates += [weight * own.rate] * (own.rate is not ZERO)
+            for name, amount in own.firings.items():
+                for action in self._examination.network.actions_named(name):
+                    amounts[action] = amounts.get(action, ZERO) + weight * amount
+        return Reward(apply("add", *rates), amounts)
+
+    def _of_long_run(
+        self, reward: Callable[[Changes], Reward], names: list[str], left_out: dict[str, str]
+    ) -> Found:
+        found: Found = {}
+        if isinstance(self._evaluation.solution, ProductForm):
+            with suppress(TooLarge, NotConverged):
+                found = self._equations.derivatives(reward, names, sift=False)
+                if not found and not self._examination.has_chain:
+                    found = self._equations.derivatives(reward, names, sift=True)
+            # A few more product forms cost less than one chain.
+            if found or not self._examination.has_chain:
+                return found
+        return self._on_chain(lambda changes: LongRun(reward(changes)), names, left_out)
+
+    def _on_chain(
+        self, asked: Callable[..., Any], names: list[str], left_out: dict[str, str]
+    ) -> Found:
+        part = asked({})
+        try:
+            posed = self._examination.pose(part.reward if isinstance(part, LongRun) else part)
+            perturbation = Perturbation(posed, self._family, asked)
+        except (Unsuited, NotConverged, TooLarge):
+            return {}
+        return _each(perturbation.derivative, names, left_out)
+
+    @cached_property
+    def _equations(self) -> RateEquations:
+        solution, model = cast(ProductForm, self._evaluation.solution), self._family.model
+
+        def by_same_route(other: Model) -> Any:
+            return solve(other, solution.method)
+
+        own = solution if model.automata is solution.network.automata else by_same_route(model)
+        return RateEquations(own, self._family, by_same_route)
+
+    def _by_solving(self, asked: Callable[[Changes], Query], name: str) -> float:
+        """A difference of five answers, if they lie on a smooth curve."""
+        value = self._family.values[name]
+        unit = abs(value) or min(1.0, *filter(None, map(abs, self._family.values.values())), 1.0)
+        failure: SanpfError | None = None
+        for offsets, weights in _STENCILS.items():
+            bent = False
+            for step in (share * unit for share in _STEPS):
+                try:
+                    found = [self._answer(asked, name, value + k * step) for k in offsets]
+                except SanpfError as error:
+                    failure = failure or error
+                    continue
+                change, noise = np.dot(weights, found) / 12, 20 * _TOL * np.abs(found).max()
+                bends = (np.abs(np.diff(found, order)).max() for order in (3, 4))
+                limits = (share * abs(change) + noise for share in _MOST_BENDS)
+                if all(bend <= limit for bend, limit in zip(bends, limits, strict=True)):
+                    return float(change / step)
+                bent = True
+            if bent:
+                raise kinked(value)
+        whole = f"{INTEGER}, or " * value.is_integer()
+        raise NoDerivative(f"{whole}there is no answer once it changes: {failure}")
+
+    def _answer(self, asked: Callable[[Changes], Query], name: str, value: float) -> float:
+        changes = {name: value} if value != self._family.values[name] else {}
+        options: Any = {key: self._evaluation.options.get(key) for key in ("truncate", "comm")}
+        solution = self._evaluation.solved
+        if isinstance(solution, ProductForm):
+            options |= {
+                "truncate": None,
+                "method": "auto" if self._examination.has_chain else solution.method,
+            }
+        elif solution is not None:
+            options |= {"method": "descriptor", "guess": solution}
+        nearby = Evaluation(self._family.model_at(changes), tol=_TOL, **options)
+        return nearby.answer(asked(changes))
+
+
+def _expressions(part: Query) -> list[Expression]:
+    if isinstance(part, Expression):
+        return [part]
+    if isinstance(part, LongRun | PathQuery):
+        conditions, reward = pieces(part)
+        return [*conditions, *reward.expressions]
+    return []
+
+
+def _each(
+    derivative: Callable[[str], float], names: Collection[str], left_out: dict[str, str]
+) -> Found:
+    found = {}
+    for name in names:
+        try:
+            found[name] = derivative(name)
+        except NoDerivative as reason:
+            left_out[name] = str(reason)
+        except Unsuited:
+            continue
+    return found

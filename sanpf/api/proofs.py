@@ -1,0 +1,93 @@
+"""Intervals that are proved to hold a measure's true value."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from typing import Any
+
+from descriptors.adjoint.poisson import Interval
+from descriptors.settings import MEASURE_MARGIN
+from sanpf.errors import Contradicted, ModelError, TooClose
+from sanpf.model.expressions import Variable, is_condition
+from sanpf.model.queries import Next, OverStates, Possible, Query, complement
+from sanpf.numerical.adjoint.posing import Posed, is_endless
+from sanpf.numerical.advice import advised
+from sanpf.numerical.truncation import sides
+from sanpf.results.derived import SMALLEST_RELATIVE, derived_bounds
+
+from .evaluate import Evaluation
+from .examination import Arithmetic, Examination
+
+_PROMISED = 100
+"""Times `tol`: the relative error that an answer may have, which is 1e-8 by default."""
+_WIDE = 1000
+"""Times `tol`. An interval that is relatively wider has missed its aim a hundredfold."""
+
+
+class Prover:
+    """Bounds the measures of one evaluation."""
+
+    def __init__(self, evaluation: Evaluation) -> None:
+        self._examination, self._evaluation = Examination(evaluation, "bounds"), evaluation
+
+    @advised()
+    def bounds(self, query: Query, title: str) -> tuple[tuple[float, float], list[str]]:
+        """The interval, which holds the answer too, and what a reader must know about it."""
+        whole, notes = Arithmetic.of(query), list[str]()
+        for part in whole.parts.values():
+            self._check_kind(part)
+        value, whole = self._evaluation.answer(query), whole.turned(self._examination.likely(whole))
+        parts = {name: self._enclose(part, title, notes) for name, part in whole.parts.items()}
+        try:
+            expression = self._examination.network.expression(whole.expression)
+            low, high = derived_bounds(expression, parts)
+        except TooClose:
+            low, high = (0.0, 1.0) if is_condition(whole.expression) else (-math.inf, math.inf)
+            notes.append(f"the proved intervals do not decide a comparison in '{title}'")
+        return (min(low, value), max(high, value)), list(dict.fromkeys(notes))
+
+    def _check_kind(self, part: Query) -> None:
+        if isinstance(part, OverStates | Next):
+            raise ModelError("filters, nested operators and X have no proved bounds")
+        is_timed = not (isinstance(part, Possible) or is_endless(part))
+        if is_timed and self._examination.reward_of(part) is None:
+            raise ModelError(
+                "a measure with a time bound has no proved bounds, as no Poisson equation stands "
+                "behind it; its error is held by the method that follows the chain in time"
+            )
+
+    def _enclose(self, part: Any, title: str, notes: list[str]) -> Interval | float:
+        value, tol = self._evaluation.answer(part), self._evaluation.tol
+        if isinstance(part, Possible) or math.isinf(value):  # the graph alone has decided these
+            return value
+        posed = self._examination.pose(self._examination.reward_of(part) or part)
+        low, high = posed.bounds(MEASURE_MARGIN * tol)
+        if complement(part) is not None:
+            low, high = max(low, Fraction(0)), min(high, Fraction(1))
+        size = posed.size()
+        slack = _PROMISED * tol * size + float(SMALLEST_RELATIVE)
+        if not low - slack <= value <= high + slack:
+            raise Contradicted(
+                f"the answer {value:.12g} lies outside the proved interval [{float(low):.12g}, "
+                f"{float(high):.12g}]. That is a fault in sanpf; please report it, with the model"
+            )
+        if high - low > _WIDE * tol * size + float(SMALLEST_RELATIVE):
+            notes.append(
+                f"the bounds on '{title}' are wide: its Poisson equation was not solved any better"
+            )
+        notes += _scope(posed)
+        return Interval(low, high)
+
+
+def _scope(posed: Posed) -> list[str]:
+    """Where the chain that the bounds are about is not the model's own."""
+    compiled, notes = posed.compiled, []
+    ends = ((name, compiled.space.cuts[name][sign > 0]) for name, sign in sides(compiled.model))
+    met = [end for end in ends if compiled.region(Variable(end[0], "@level") == end[1]).count()]
+    if met:
+        levels = (f"'{name}' at level {level}" for name, level in met)
+        notes.append(f"the bounds are about the chain that is cut: {', '.join(levels)}")
+    if compiled.laws:
+        notes.append("the bounds take the target law of each reset as it was found")
+    return notes

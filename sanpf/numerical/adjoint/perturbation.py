@@ -1,0 +1,195 @@
+"""Derivatives on the descriptor: the change of the terms, weighed by one gradient.
+
+A parameter costs a pass over the moves whose rates it enters, and no solve.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from descriptors import Term
+from descriptors.adjoint.slopes import Escaping
+from descriptors.arrays import Vector, totals
+from sanpf.errors import ModelError
+from sanpf.model.expressions import ZERO, Expression
+from sanpf.model.family import Changes, Family, Unsuited, kinked, names_in, setting, slope
+from sanpf.model.model import Model
+from sanpf.model.moves import Moves, Replacement
+from sanpf.model.queries import LongRun, Reward
+from sanpf.model.synchronisations import Active, Event, Part
+from sanpf.numerical.compile.propagation import LabelGraph
+from sanpf.numerical.compile.terms import ModelTerms
+from sanpf.reductions.counting import Asymmetric
+from sanpf.reductions.lumping import lump
+
+from .posing import PathQuery, Posed, pieces
+
+Entry = Event | Active | Part
+
+
+class Perturbation:
+    """The derivatives of a posed query, which `asked` gives at any values of the parameters."""
+
+    def __init__(
+        self, posed: Posed, family: Family, asked: Callable[[Changes], LongRun | PathQuery]
+    ) -> None:
+        if posed.compiled.laws:  # the target of a reset moves with the law itself
+            raise Unsuited
+        self._posed, self._family, self._asked = posed, family, asked
+        self._compiled, self._gradient = posed.compiled, posed.gradient()
+        self._conditions, reward = pieces(asked({}))
+        self._in_question = names_in(*self._conditions, *reward.expressions)
+
+    def derivative(self, name: str) -> float:
+        """It raises `NoDerivative`, or `Unsuited` if the parameter changes the chain's graph."""
+        value = self._family.values[name]
+
+        def at(points: Sequence[float]) -> tuple[Sequence[float], float]:
+            try:
+                moves, rewards = zip(*(self._varied(name, point) for point in points), strict=True)
+                sums = self._of_terms([each.terms for each in moves])
+                if np.ptp(sums[:, 2]):
+                    raise Escaping
+                sums = sums[:, :2] + self._of_firings(moves) + self._of_rewards(rewards)
+            except Escaping:
+                is_size = value.is_integer() and value > 1
+                raise (kinked(value) if is_size else Unsuited) from None
+            except (ModelError, Asymmetric):
+                raise Unsuited from None
+            return sums[:, 0].tolist(), float(sums[:, 1].max())
+
+        return slope(at, value)
+
+    def _varied(self, name: str, value: float) -> tuple[ModelTerms, Reward]:
+        family, posed = self._family, self._posed
+        changes = {name: value} if value != family.values[name] else {}
+        followed = name in family.followed
+        if followed and name not in self._in_question and not posed.lumping:
+            reward = posed.reward
+        else:
+            conditions, reward = pieces(self._asked(changes))
+            if _digests(conditions) != _digests(self._conditions):
+                raise Unsuited
+        if followed and not posed.lumping and name not in self._in_reactions:
+            entries = (_changed(entry, setting(changes)) for entry in self._entries[name])
+            return self._symbolic.excerpt(entries), reward
+        if not changes:
+            return self._compiled, posed.reward
+        model = family.model_at(changes)
+        if _outline(model) != _outline(family.model):
+            raise Unsuited
+        if posed.lumping:
+            model, reward = self._lumped(model, reward)
+        return self._compiled.varied(model), reward
+
+    def _lumped(self, model: Model, reward: Reward) -> tuple[Model, Reward]:
+        """With the same copies counted. A parameter that only some of them have forbids that."""
+        known = self._posed.lumping
+        assert known
+        rate = known.rate_of(pieces(self._asked({}))[1])
+        for respected in ([], self._conditions, [*self._conditions, rate]):
+            found = lump(model, respected)
+            if found and [g.members for g in found.groups] == [g.members for g in known.groups]:
+                return found.lumped, Reward(found.averaged(found.rate_of(reward)))
+        raise Unsuited
+
+    def _of_terms(self, lists: Sequence[Sequence[Term]]) -> Vector:
+        """For each list, `Gradient.of_terms` summed over the terms that not all lists have."""
+        marks = [[term.fingerprint() for term in terms] for terms in lists]
+        common = Counter(marks[0]) & Counter(marks[1]) & Counter(marks[2])
+        changed, owners = [], []
+        for number, (terms, own) in enumerate(zip(lists, marks, strict=True)):
+            left = common.copy()
+            for term, mark in zip(terms, own, strict=True):
+                left[mark] -= 1
+                if left[mark] < 0:
+                    changed.append(term)
+                    owners.append(number)
+        if not changed:
+            return np.zeros((len(lists), 3))
+        table = self._gradient.of_terms(changed)
+        return np.column_stack([totals(owners, column, len(lists)) for column in table.T])
+
+    def _of_firings(self, moves: Sequence[ModelTerms]) -> Vector:
+        firings = self._posed.reward.firings
+        changed = {
+            name: amount
+            for name, amount in firings.items()
+            if _marks(moves[0], name) != _marks(moves[-1], name)
+        }
+        return self._earned([(Reward(ZERO, changed), each) for each in moves] * bool(changed))
+
+    def _of_rewards(self, rewards: Sequence[Reward]) -> Vector:
+        same = _digests(rewards[0].expressions) == _digests(rewards[-1].expressions)
+        return self._earned([(reward, None) for reward in rewards] * (not same))
+
+    def _earned(self, rewards: Sequence[tuple[Reward, ModelTerms | None]]) -> Vector:
+        sums, inner, weights = (
+            np.zeros((3, 2)),
+            self._compiled.descriptor.inner,
+            self._gradient.weights,
+        )
+        for row, (reward, moves) in zip(sums, rewards, strict=False):
+            rates = self._compiled.reward_rates(reward, moves)
+            row[:] = inner(weights, rates), inner(weights, np.abs(rates))
+        return sums
+
+    @cached_property
+    def _symbolic(self) -> ModelTerms:
+        same = self._family.model.automata is self._compiled.model.automata
+        return self._compiled if same else self._compiled.varied(self._family.model)
+
+    @cached_property
+    def _in_reactions(self) -> set[str]:
+        """The parameters that reach beyond the timed moves that hold them."""
+        start, labels = self._family.model.start, self._graph.labels.values()
+        weights = (weight for label in labels for weight, _ in label.weights.terms)
+        return names_in(*weights, start if isinstance(start, Expression) else ZERO)
+
+    @cached_property
+    def _graph(self) -> LabelGraph:
+        return LabelGraph(self._family.model)
+
+    @cached_property
+    def _entries(self) -> dict[str, list[Entry]]:
+        """By parameter, the timed moves whose rates it enters."""
+        model, found = self._family.model, defaultdict(list)
+        local = (Part(a, Moves((term,))) for a in model.automata for term in a.F.terms)
+        senders = (sender for label in self._graph.labels.values() for sender in label.senders)
+        entries: list[Entry] = [*model.events, *senders, *local]
+        for entry in entries:
+            for name in names_in(*_rates(entry)):
+                found[name].append(entry)
+        return found
+
+
+def _rates(entry: Entry) -> Iterator[Expression]:
+    if isinstance(entry, Event):
+        yield entry.rate
+    for part in [entry] if isinstance(entry, Part) else entry.parts:
+        yield from (rate for rate, _ in part.moves.terms)
+
+
+def _changed(entry: Entry, replace: Replacement) -> Entry:
+    def rebuild(part: Part) -> Part:
+        return Part(part.automaton, part.moves.substitute(replace))
+
+    return rebuild(entry) if isinstance(entry, Part) else entry.rebuilt(rebuild, replace)
+
+
+def _digests(expressions: Sequence[Expression]) -> list[bytes]:
+    return [expression.digest for expression in expressions]
+
+
+def _marks(moves: ModelTerms, name: str) -> list[bytes]:
+    return [term.fingerprint() for term in moves.firings(name)]
+
+
+def _outline(model: Model) -> object:
+    """What a model that is laid on the same states must share."""
+    start = model.start.digest if isinstance(model.start, Expression) else model.start
+    return [(a.name, a.states.size, a.states.phases) for a in model.automata], model.actions, start
