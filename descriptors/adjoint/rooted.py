@@ -20,7 +20,7 @@ class Rooted:
     def __init__(self, rates: csr_array, law: Vector, max_flops: float = math.inf) -> None:
         states, self._root = np.arange(rates.shape[0]), int(law.argmax())
         self._others, self._onwards = 1.0 * (states != self._root), rates[[self._root]]
-        leak = rates.data.max() * (1 - self._others)
+        leak = (rates.data.max(initial=0) or 1.0) * (1 - self._others)
         self._columns = Columns(csr_array(diags_array(self._others) @ rates), leak, max_flops)
         self._clock = (states < len(law)).astype(np.float64)
         self._cycle = self._in_a_cycle(self._clock)

@@ -42,6 +42,8 @@ from .solve import solve
 
 Found = dict[str, float]
 
+_FEW_STATES = 500_000
+"""States. Their chain is solved in about the time of the product forms for ten parameters."""
 _TOL = 1e-12
 """Of the solves at nearby values, whose errors a difference divides by its step."""
 _STEPS = (2e-3, 1e-4, 5e-6)
@@ -137,14 +139,17 @@ class Differentiator:
     def _of_long_run(
         self, reward: Callable[[Changes], Reward], names: list[str], left_out: dict[str, str]
     ) -> Found:
-        found: Found = {}
         if isinstance(self._evaluation.solution, ProductForm):
+            found, is_broken = dict[str, float](), False
             with suppress(TooLarge, NotConverged):
                 found = self._equations.derivatives(reward, names, sift=False)
-                if not found and not self._examination.has_chain:
-                    found = self._equations.derivatives(reward, names, sift=True)
-            # A few more product forms cost less than one chain.
-            if found or not self._examination.has_chain:
+                is_broken = not found and not self._equations.scaling.isdisjoint(names)
+                if is_broken and not self._examination.has_chain:
+                    return self._equations.derivatives(reward, names, sift=True)
+            # For what is left, a few more product forms cost less than a large chain.
+            if len(found) > len(names) / 2 or not (
+                is_broken or self._examination.states <= _FEW_STATES
+            ):
                 return found
         return self._on_chain(lambda changes: LongRun(reward(changes)), names, left_out)
 

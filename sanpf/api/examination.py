@@ -76,21 +76,23 @@ class Examination:
         self.evaluation.answer(part)  # another question may have moved the cuts since
         return PathTotal(self.evaluation.measures, part)
 
-    @cached_property
+    @property
     def has_chain(self) -> bool:
         """Whether the stationary law is on the descriptor, or could soon be."""
-        solution = self.evaluation.solution
-        if not isinstance(solution, ProductForm) or (solution.states or math.inf) <= _MOST_STATES:
-            return True
-        lumping = lump(self.network)
+        return not isinstance(self.evaluation.solution, ProductForm) or self.states <= _MOST_STATES
+
+    @cached_property
+    def states(self) -> float:
+        """About how many states the descriptor would have, under a product form; or too many."""
+        solution, lumping = self.evaluation.solution, lump(self.network)
         size = lumping.most_states if lumping else 1
         for automaton in (a for a in self.network.automata if not (lumping and a.states.finite)):
-            if size > _MOST_STATES:
-                return False
-            size *= automaton.states.size or int(
-                (solution.marginal(automaton) > _LISTED_MASS).sum()
-            )
-        return size <= _MOST_STATES
+            if size <= _MOST_STATES:
+                listed = (
+                    automaton.states.size or (solution.marginal(automaton) > _LISTED_MASS).sum()
+                )
+                size *= int(listed)
+        return min(size, solution.states or math.inf)
 
     @cached_property
     def _poser(self) -> Poser:

@@ -60,7 +60,7 @@ class RateEquations:
     ) -> dict[str, float]:
         """Those that are confirmed. With `sift`, a failed check is repeated on each half."""
         reward = asked({})
-        found = dict.fromkeys((name for name in names if name in self._scaling), 0.0)
+        found = dict.fromkeys((name for name in names if name in self.scaling), 0.0)
         if not found:
             return found
         for scale, elasticity in self._by_scale(reward):
@@ -86,7 +86,7 @@ class RateEquations:
         return confirmed
 
     @cached_property
-    def _scaling(self) -> set[str]:
+    def scaling(self) -> set[str]:
         """The parameters that do no more than scale rates which are not 0."""
         cooperation, others = self._candidate.cooperation, set[str]()
         events = {event.name for event in cooperation.model.events}
@@ -203,7 +203,7 @@ class RateEquations:
     def _scale_slopes(self, scale: Expression) -> dict[str, float]:
         """d log scale / dθ. It is NaN where there is none."""
         slopes = {}
-        for name in names_in(scale) & self._scaling:
+        for name in names_in(scale) & self.scaling:
 
             def at(points: Sequence[float], name: str = name) -> tuple[list[float], float]:
                 return [scale.substitute(setting({name: x})).value for x in points], scale.value
