@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 import re
 from collections import defaultdict
@@ -28,6 +29,7 @@ _TYPES = {
     "ma": "Markov automaton", "ctmdp": "CTMDP", "idtmc": "IDTMC", "imdp": "IMDP",
 }  # fmt: skip
 _COMMENTS = re.compile(r"//[^\n]*|/\*[\s\S]*?(?:\*/|\Z)")
+_MODULE = re.compile(r"\bmodule\s+[A-Za-z_]")
 _TYPE_WORD = re.compile(rf"(?:\A|;|\bend[a-z]+\b)\s*({'|'.join(_TYPES)})\b(?=\s*(?:[a-z]|\Z))")
 
 
@@ -85,7 +87,7 @@ class Program:
     """
 
     def __init__(self, source: SourceText, given: Constants) -> None:
-        _refuse_other_types(source)
+        _refuse_early(source)
         self.source, self.tree = source, MODEL.parse(source)
         if not parts(self.tree, "kind"):
             raise source.error(
@@ -163,9 +165,6 @@ class Program:
         trees = parts(self.tree, "module", "copy")
         if not trees:
             raise self.source.error(0, "the model has no module; add module NAME ... endmodule")
-        if len(trees) > limits.AUTOMATA:
-            fault = f"the limit is {limits.AUTOMATA:,} modules"
-            raise self.source.error(trees[limits.AUTOMATA], fault)
         for tree in trees:
             modules.add(tree.children[0], tree)
         return [modules[name] for name in modules]
@@ -292,9 +291,12 @@ def _is_off(guard: Expression, rate: Expression) -> bool:
     return any(not part.reads and part.value == 0 for part in [*guard.factors(), *rate.factors()])
 
 
-def _refuse_other_types(source: SourceText) -> None:
-    """Look before parsing, since the other types have syntax that a CTMC has not."""
-    found = _TYPE_WORD.search(_COMMENTS.sub(lambda comment: " " * len(comment[0]), source.text))
+def _refuse_early(source: SourceText) -> None:
+    """Other types have syntax that a CTMC has not, and too many modules take long to parse."""
+    text = _COMMENTS.sub(lambda comment: " " * len(comment[0]), source.text)
+    for extra in itertools.islice(_MODULE.finditer(text), limits.AUTOMATA, None):
+        raise source.error(extra.start(), f"the limit is {limits.AUTOMATA:,} modules")
+    found = _TYPE_WORD.search(text)
     if found:
         fault = f"the model type is {found[1]} ({_TYPES[found[1]]}), but sanpf reads only CTMCs"
         raise source.error(found.start(1), fault)

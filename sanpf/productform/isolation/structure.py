@@ -18,6 +18,7 @@ from functools import cache
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
+from descriptors.arrays import distinct
 from descriptors.graphs import components, graph_of
 from sanpf.model.checks import probe
 from sanpf.model.patterns import Shift
@@ -185,11 +186,12 @@ def is_full(chains: Chains, population: Population) -> bool:
         frame, terms = chains.frame(number), terms_of[number]
         count = population.customers(number, frame.window)
         held = frame.support & (count <= population.total)
-        levels = np.unique(count[held])
+        levels = distinct(count[held])
         local = (chains.hears[terms] == NONE) & (chains.sends[terms] == NONE)
         moves = np.isin(frame.shape, chains.shape[terms[local]]) & (frame.target != OUTSIDE)
         moving = zip(frame.source[moves].tolist(), frame.target[moves].tolist(), strict=True)
-        if len(np.unique(parts(frame.window.size, moving)[held])) != len(levels):
+        part = parts(frame.window.size, moving) if moves.any() else np.arange(len(held))
+        if np.count_nonzero(np.bincount(part[held])) != len(levels):
             return False
         varying += [number] * (len(levels) > 1)
         by_labels = defaultdict(list)
@@ -199,7 +201,7 @@ def is_full(chains: Chains, population: Population) -> bool:
         for (hears, sends), shapes in by_labels.items():
             if (key := tuple(shapes)) not in stuck:
                 able = count[frame.totals[shapes].any(axis=0) & held]
-                stuck[key] = levels[~np.isin(levels, able)]
+                stuck[key] = levels[np.bincount(able, minlength=population.total + 1)[levels] == 0]
             if hears == NONE != sends and (stuck[key] == levels[:1]).all():
                 givers.append((number, sends))
             elif sends == NONE != hears and (stuck[key] == levels[-1:]).all():

@@ -13,7 +13,7 @@ from sanpf.productform.terms.shapes import Floats
 
 from .convolution import Constraint, Contractible, Contraction
 from .factors import Factor
-from .pieces import Series, Tally, Weights
+from .pieces import Geometric, Series, Tally, Weights
 from .shared import SharedFactor
 from .tilt import TiltedStation, listed_charges, log_sum
 
@@ -41,7 +41,9 @@ class Normaliser:
             charge, log = listed_charges(constraint, factor, depth, beyond)
             log = log + charge @ tilt
             self.log_sums[factor] = log_sum(log)
-            pieces.append(Weights.of(factor, axes, charge, np.exp(log - self.log_sums[factor])))
+            log -= self.log_sums[factor]
+            geometric = Geometric.of(factor, axes, charge, log, constraint.shape[axes[0]])
+            pieces.append(geometric or Weights.of(factor, axes, charge, np.exp(log)))
         logs = [
             axis.log - t * np.arange(len(axis.log))
             for axis, t in zip(constraint.axes, tilt, strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ _MOST_BANDED = 2000
 """Totals along one axis. The matrix that shifts them takes 32 MB."""
 _MOST_GROWTH = 200.0
 """Natural logarithm of what a geometric series may grow by, well clear of overflow."""
+_STRAIGHT = 2e-12
+"""Natural logarithm. Rounding bends the log-weights of a thousand geometric levels by less."""
 
 
 def _shifted(
@@ -54,13 +57,42 @@ class Weights(NamedTuple):
         if len(sizes) == 1 and count > max(8, self.charge.max() / 16):
             dense = totals(self.charge[:, 0], self.weight, 0)
             if table.ndim == 1:
-                first = int(np.argmax(dense > 0))  # far from its mean, a weight has underflowed
-                sums = np.convolve(table[first:][::-1], np.trim_zeros(dense))[: size - first]
+                first, last = np.flatnonzero(dense)[[0, -1]]  # far from the mean, they underflow
+                sums = np.convolve(table[first:][::-1], dense[first : last + 1])[: size - first]
                 return np.append(sums[::-1], np.zeros(first))
             if size <= _MOST_BANDED:
                 padded = np.concatenate([np.zeros(size - 1), dense, np.zeros(size - len(dense))])
                 return np.tensordot(sliding_window_view(padded, size)[::-1], table, 1)
         return _shifted(table, self.charge, self.weight, sizes)
+
+
+class Geometric(NamedTuple):
+    """A factor on one axis, whose weight at each charge c is `first`·exp(`slope`·c)."""
+
+    factor: Factor
+    axes: tuple[int, ...]
+    first: float
+    slope: float
+
+    @classmethod
+    def of(
+        cls, factor: Factor, axes: tuple[int, ...], charge: Integers, log: Floats, size: int
+    ) -> Geometric | None:
+        """From its states' log-weights, if they are such on an axis of this size."""
+        if len(axes) > 1 or size < 2 or not np.array_equal(charge[:, axes[0]], np.arange(size)):
+            return None
+        slope = (log[-1] - log[0]) / (size - 1)
+        gap = np.abs(log - log[0] - slope * np.arange(size)).max()
+        is_geometric = gap <= _STRAIGHT and slope * size < _MOST_GROWTH
+        return cls(factor, axes, float(np.exp(log[0])), float(slope)) if is_geometric else None
+
+    def spread(self, table: NDArray[Any], sizes: tuple[int, ...]) -> NDArray[Any]:
+        """By doubling: Σ xᶜ = (1 + x)(1 + x²)(1 + x⁴)..., in which nothing is subtracted."""
+        result, step = self.first * table, 1
+        while step < len(result):
+            result[:-step] += math.exp(self.slope * step) * result[step:]
+            step *= 2
+        return result[: sizes[0]]
 
 
 class Tally(Weights):

@@ -22,6 +22,8 @@ _MOST_TILT = 800.0
 """Natural logarithm of a step in the tilt. No two loads in doubles are further apart."""
 _MOST_STEPS = 60
 """Sweeps over the axes, or steps of Newton's method. Most tilts are near enough after five."""
+_NEGLIGIBLE = -100.0
+"""Natural logarithm of a weight that moves no tilt. Weights that underflow are slow to compute."""
 
 
 def log_sum(log: Floats) -> float:
@@ -66,9 +68,8 @@ class _Totals:
     def __init__(
         self, stations: Sequence[TiltedStation], rows: Sequence[tuple[Integers, Floats]], axes: int
     ) -> None:
-        self.stations, lengths = stations, [len(log) for _, log in rows]
-        self.first = np.cumsum([0, *lengths])[:-1]
-        self.factor = np.repeat(np.arange(len(rows)), lengths)
+        self.stations, self.lengths = stations, [len(log) for _, log in rows]
+        self.first = np.cumsum([0, *self.lengths])[:-1]
         self.charge = np.concatenate([np.zeros((0, axes)), *(charge for charge, _ in rows)])
         self.log = np.concatenate([np.zeros(0), *(log for _, log in rows)])
 
@@ -80,12 +81,13 @@ class _Totals:
             whole += own
             means[station.axes] += shares * (np.exp(chances) @ station.counts)
         if len(self.log):
-            log = self.log + self.charge @ tilt
+            log = self.log + np.dot(self.charge, tilt)
             tops = np.maximum.reduceat(log, self.first)
-            weight = np.exp(log - tops[self.factor])
+            log -= np.repeat(tops, self.lengths)
+            weight = np.exp(np.maximum(log, _NEGLIGIBLE, out=log), out=log)
             sums = np.add.reduceat(weight, self.first)
             whole += (tops + np.log(sums)).sum()
-            means += (weight / sums[self.factor]) @ self.charge
+            means += (1 / sums) @ np.add.reduceat(weight[:, None] * self.charge, self.first)
         return whole, means
 
 
