@@ -9,12 +9,13 @@ import pytest
 
 from descriptors import Checkpoint, Descriptor, Term
 from descriptors.timed import squaring
-from sanpf import ModelError, load, solve, until
+from sanpf import DOWN, UP, Automaton, ModelError, Network, load, solve, until
 from tests.chains import EXAMPLES
 
 KANBAN = EXAMPLES / "kanban.py"
 VERSION_1 = Path(__file__).with_name("checkpoint_v1.bin")
 VERSION_2 = Path(__file__).with_name("checkpoint_v2.bin")
+VERSION_2_UNITS = Path(__file__).with_name("checkpoint_v2_units.bin")
 WAIT_AT_STEP_8 = """
 import sys, time, sanpf, descriptors
 def wait(step):
@@ -96,13 +97,26 @@ def test_a_run_that_resumed_from_version_1_can_be_stopped_and_resumed_again(tmp_
     path.write_bytes(VERSION_1.read_bytes())
     with pytest.raises(KeyboardInterrupt):
         solve(network, solver="power", tol=1e-14, checkpoint=path, progress=stop_at(2))
-    assert b'"version": 2' in path.read_bytes()
+    assert b'"version": 3' in path.read_bytes()
     assert Checkpoint(path).stored_version == 1
     result = solve(network, solver="power", checkpoint=path)
     assert len(result.history) < 5
     assert result.throughput("arrive") == pytest.approx(0.0925846346333826, rel=1e-8)
     assert Checkpoint(VERSION_2).stored_version == 2
     assert Checkpoint(tmp_path / "none").stored_version is None
+
+
+def test_a_run_of_version_2_resumes_on_the_states_that_it_had(tmp_path):
+    """Its copies of several automata are counted only in a new run."""
+    (path := tmp_path / "run.ckpt").write_bytes(VERSION_2_UNITS.read_bytes())
+    modes = [Automaton(f"m{i}", UP + DOWN, 2) for i in range(3)]
+    buffers = [Automaton(f"b{i}", modes[i].state * UP + DOWN, 2) for i in range(3)]
+    network = Network([*modes, *buffers])
+    resumed = solve(network, "descriptor", solver="power", checkpoint=path)
+    assert len(resumed.history) < 5 and not resumed.notes
+    assert resumed.mean("b0") == pytest.approx(0.3, rel=1e-8)
+    fresh = solve(network, "descriptor", checkpoint=tmp_path / "new.ckpt")
+    assert "3 copies" in fresh.notes[0]
 
 
 def test_a_flipped_bit_in_any_byte_is_noticed(tmp_path):

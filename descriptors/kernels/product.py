@@ -102,15 +102,18 @@ def _inflow(blocks: PackedBlocks, sources: Any, located: Any, chunk: int, ahead:
         place, address = U(source.chunk + chunk), source.address
         number, stop = U(blocks.start[place]), U(blocks.start[place + U(1)])
         if number < stop:
-            prefetch(address, at + ahead)
+            prefetch(address, blocks.tiles[number].source + ahead)
+            # The processor fetches tiles early only if they too are read in one direction.
+            if ahead < 0:
+                number, stop = stop - U(1), number - U(1)
             part = splat(0.0)
-            while number < stop:
+            while number != stop:
                 tile = blocks.tiles[number]
                 weights = splat(tile.weight)
                 if tile.profile != LEVEL:
                     weights = times(weights, load(profiles, tile.profile))
                 part = multiply_add(weights, _read(source, address, tile.source, inside), part)
-                number = following(number)
+                number = following(number - U(2 * (ahead < 0)))
             total = multiply_add(splat(source.weight), part, total)
         edge = following(edge)
     return total
@@ -180,6 +183,9 @@ def sweep(
             chunk = chunks - 1 - count if backward else count
             at = start + chunk * WIDTH
             inflow = _inflow(blocks, sources, located, chunk, -_AHEAD if backward else _AHEAD)
+            in_next_row = at + (start - end if backward else end - start)
+            prefetch(x.ctypes.data, in_next_row)
+            prefetch(y.ctypes.data, in_next_row)
             if restart:
                 inflow = multiply_add(splat(restart), _get(entry, at), inflow)
             holding = over(splat(relaxation), _exit_rates(rows, row, chunk))

@@ -2,14 +2,14 @@
 
 The file is one line of JSON, then the vectors of its records as little-endian doubles::
 
-    {"format": "sanpf checkpoint", "version": 2, "begun_as": 2, "model": HEX,
+    {"format": "sanpf checkpoint", "version": 3, "begun_as": 3, "model": HEX,
      "records": [{"stage": HEX, "length": N, "state": {...}, "parts": [[N, CRC], ...]}, ...],
      "checksum": HEX}
 
 A run may have several stages, such as one solve for each property. A stage resumes from the
 record that bears its fingerprint. A vector has a CRC-32 for each part that one process wrote, so
 that none needs the whole of it. The last field is the CRC-32 of the line before that field.
-Version 1 had no checksums.
+Version 1 had no checksums. Version 2 differs from 3 only in how a model's states are laid out.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from .communicator import Communicator
 
 FORMAT = "sanpf checkpoint"
 """What the header's first field says."""
-VERSION = 2
+VERSION = 3
 """The format that is written."""
 _SEAL = b', "checksum": "%08x"}\n'
 _LONGEST_HEADER = 1 << 24
@@ -65,8 +65,8 @@ class Checkpoint:
     def stored_version(self) -> int | None:
         """The format in which the file was begun; None if there is no file yet.
 
-        It stays 1 while a run that resumed from version 1 saves, since the vectors of that run
-        are laid out as the model is declared.
+        It stays while a run that resumed from an older version saves, since the vectors of that
+        run are laid out as they were then.
         """
         return self._header().get("begun_as")
 

@@ -7,12 +7,16 @@ import math
 import numpy as np
 from scipy.sparse import csc_array, diags_array
 
+from descriptors.errors import TooLarge
 from descriptors.factors import factorise
 from descriptors.runtime.machine import require_memory
 
-from .gth import stationary
+from .dissection import dissected_law
+from .gth import off_diagonal, stationary
 from .run import Run
 
+_FLOPS_PER_STATE = 2e5
+"""Floating-point operations: about 10 µs, which is what multilevel would take for each state."""
 _FILL_GUESS = 40
 """Entries of the factors for each entry of Q, as is typical of a two-dimensional grid."""
 
@@ -20,6 +24,16 @@ _FILL_GUESS = 40
 def gth(run: Run, max_flops: float = math.inf) -> None:
     """State reduction. It does not iterate, and every entry has a small relative error."""
     run.adopt(stationary(run.chain.rates(), max_flops), error=0.0)
+    run.exact = True
+
+
+def planar_gth(run: Run) -> None:
+    """State reduction, if the chain is nearly as easy to cut apart as a plane grid."""
+    rates = off_diagonal(run.chain.rates())
+    law = dissected_law(rates / rates.data.max(), _FLOPS_PER_STATE * run.chain.size)
+    if law is None:
+        raise TooLarge("state reduction found no quick dissection")
+    run.adopt(law, error=0.0)
     run.exact = True
 
 

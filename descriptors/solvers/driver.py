@@ -41,6 +41,8 @@ _THIN_STATES = 3_000_000
 """States. Beyond this, the explicit matrix and the panels of a band take gigabytes."""
 LAST_RESORT_STATES = 2_000_000
 """States. A larger chain that is not thin cannot be reduced within `LAST_RESORT_FLOPS`."""
+_PLANAR_MOVES = 8
+"""Moves from a state, on average: one to each neighbour in a plane grid, diagonals included."""
 _ONE_RANK_STATES = 100
 """States. So few would leave some ranks without a row, and are solved exactly on each."""
 _PATIENCE = 150
@@ -104,10 +106,13 @@ def refine(run: Run, watched: Sequence[Vector]) -> bool:
 
 def _solve(run: Run) -> None:
     failures: list[DescriptorError] = []
-    for name, solver, patience in _candidates(run):
+    for number, (name, solver, patience) in enumerate(_candidates(run)):
+        if number < run.given_way:
+            continue
         run.solver, run.patience = name, patience
         try:
             _apply(solver, run)
+            run.given_way = number
             return
         except (NotConverged, TooLarge) as failure:
             failures.append(failure.with_traceback(None))
@@ -145,7 +150,14 @@ def _candidates(run: Run) -> Iterator[tuple[str, Solver, float]]:
     thin = size <= _THIN_STATES and size <= _THIN_WIDTH * _longest_dimension(run)
     if size <= COMPILE_ABOVE or thin:
         yield "gth", partial(direct.gth, max_flops=QUICK_FLOPS), math.inf
+    planar = COMPILE_ABOVE < size <= LAST_RESORT_STATES
+    planar &= descriptor.layout.transitions <= _PLANAR_MOVES * size
+    # With one row, the aggregated chain is the whole chain, and each iteration is costly.
+    if planar and len(descriptor.rows) == 1:
+        yield "gth", direct.planar_gth, math.inf
     yield "aggregation", iterative.aggregation, _PATIENCE
+    if planar and len(descriptor.rows) > 1:
+        yield "gth", direct.planar_gth, math.inf
     yield "multilevel", iterative.multilevel, 4 * _PATIENCE
     if size <= LAST_RESORT_STATES:
         yield "gth", partial(direct.gth, max_flops=LAST_RESORT_FLOPS), math.inf

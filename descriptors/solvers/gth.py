@@ -7,7 +7,8 @@ chain.
 
 States that are not neighbours are removed together by sparse products while that is cheap. The
 rest is ordered into a band and removed panel by panel in a dense front that slides along it.
-A long chain whose band is narrower than a panel is removed state by state in compiled code.
+A long chain whose band is narrower than a panel is removed state by state in compiled code. Any
+other large chain is dissected instead, unless that would cost too much or could underflow.
 """
 
 from __future__ import annotations
@@ -17,21 +18,18 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.blas import dgemm
 from scipy.sparse import coo_array, csc_array, csr_array, issparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from descriptors.arrays import Indices, Vector, pointers
+from descriptors.descriptor import COMPILE_ABOVE
 from descriptors.errors import NotConverged, TooLarge
 from descriptors.progress import announce
 from descriptors.runtime.machine import require_memory, single_threaded_blas
 
-_PANEL = 64
-"""States removed at once: wide enough for BLAS to reach its speed, and narrow for the Python
-loop."""
-_HUB_DEGREE = 10
-"""Times the median degree. Such a state would widen the band for all the others."""
+from .dissection import dissected_law
+from .fronts import CANNOT_LEAVE, LEAST_EXIT, PANEL, Panel, eliminate, remove_panel, without_hubs
+
 _SPARSE_ABOVE = 400
 """States. Fewer are removed faster by a few dense panels than by a sparse round."""
 _WORTHWHILE_SHARE = 0.15
@@ -41,12 +39,6 @@ _SMALLEST_RATE = 1e-100
 scale."""
 _COMPILED_ABOVE = 50_000
 """States. The panels of fewer take less time than loading the compiled kernels."""
-_LEAST_EXIT = 1e-290
-"""Relative to the largest rate. A state that is left more slowly has lost digits to underflow."""
-_CANNOT_LEAVE = (
-    "state reduction met a state that cannot be left: the chain is reducible, or its rates span "
-    "more than double precision can hold"
-)
 
 
 class Round(NamedTuple):
@@ -55,17 +47,6 @@ class Round(NamedTuple):
     kept: Any
     shares: csr_array
     leaving: csr_array | None
-
-
-class Panel(NamedTuple):
-    """The first `states` of a front, removed together, as a `Round` is.
-
-    The top square of `shares` has each sₖ on its diagonal, and the rates onwards above it.
-    """
-
-    states: Indices
-    shares: Vector
-    leaving: Vector | None = None
 
 
 def stationary(rates: Any, max_flops: float = math.inf) -> Vector:
@@ -78,14 +59,19 @@ def stationary(rates: Any, max_flops: float = math.inf) -> Vector:
     max_flops
         Raise `TooLarge` rather than start on more dense work than this.
     """
-    if not issparse(rates) and len(rates) <= _PANEL:
+    if not issparse(rates) and len(rates) <= PANEL:
         return _small(np.array(rates, dtype=np.float64))
     matrix = off_diagonal(rates)
-    if matrix.shape[0] <= _PANEL:
+    if matrix.shape[0] <= PANEL:
         return _small(matrix.toarray())
     matrix = matrix / matrix.data.max(initial=np.finfo(float).tiny)
     if band := narrow_band(matrix, max_flops):
         return band.stationary(matrix.data)
+    if (
+        matrix.shape[0] > COMPILE_ABOVE
+        and (dissected := dissected_law(matrix, max_flops)) is not None
+    ):
+        return dissected
     matrix, rounds = remove_sparse(matrix)
     order, panels = remove_banded(matrix, max_flops)
     law = np.empty(len(order))
@@ -102,7 +88,7 @@ def narrow_band(matrix: csr_array, max_flops: float, sink: bool = False) -> Band
     if matrix.shape[0] <= _COMPILED_ABOVE:
         return None
     band = Band(matrix, sink)
-    return band if band.width <= _PANEL and band.flops <= max_flops else None
+    return band if band.width <= PANEL and band.flops <= max_flops else None
 
 
 class Band:
@@ -143,8 +129,8 @@ class Band:
         room[self._cells] = rates
         parts = zip(np.split(room, self._starts[1:-1]), self._shapes, strict=True)
         band, to_hubs, from_hubs = (part.reshape(shape) for part, shape in parts)
-        if not kernels.remove(band, to_hubs, from_hubs, _LEAST_EXIT * rates.max()):
-            raise NotConverged(_CANNOT_LEAVE)
+        if not kernels.remove(band, to_hubs, from_hubs, LEAST_EXIT * rates.max()):
+            raise NotConverged(CANNOT_LEAVE)
         return band, to_hubs, from_hubs
 
     def stationary(self, rates: Vector) -> Vector:
@@ -176,7 +162,7 @@ def _small(front: Vector) -> Vector:
 
 def _scaled_law(front: Vector) -> tuple[Vector, Indices]:
     count = len(front)
-    _eliminate(front, count - 1)
+    eliminate(front, count - 1)
     return _substitute([Panel(np.arange(count), front[:, : count - 1])], count)
 
 
@@ -231,14 +217,14 @@ def remove_banded(
     earlier, later = np.minimum(rows, columns), np.maximum(rows, columns)
     farthest = np.arange(count)
     np.maximum.at(farthest, earlier[later < banded], later[later < banded])
-    starts = np.arange(0, count - 1, _PANEL)
-    stops = np.minimum(starts + _PANEL, count - 1)
+    starts = np.arange(0, count - 1, PANEL)
+    stops = np.minimum(starts + PANEL, count - 1)
     ends = np.maximum(np.maximum.accumulate(farthest)[stops - 1], stops) + 1
     widths = (ends - starts + count - np.maximum(ends, banded)).astype(float)
-    if 2 * _PANEL * (widths**2).sum() > max_flops:
+    if 2 * PANEL * (widths**2).sum() > max_flops:
         raise TooLarge(f"state reduction would work on a dense front of {widths.max():.0f} states")
     require_memory(
-        8 * (1 + sink) * _PANEL * widths.sum() + 24 * widths.max() ** 2, "state reduction"
+        8 * (1 + sink) * PANEL * widths.sum() + 24 * widths.max() ** 2, "state reduction"
     )
 
     # An entry joins the front when both of its states have; hubs are there from the start.
@@ -253,7 +239,7 @@ def remove_banded(
         new = by_panel[bounds[number] : bounds[number + 1]]
         where = np.searchsorted(states, rows[new]), np.searchsorted(states, columns[new])
         front[where] = entries.data[new]
-        shares, leaving, rest = _remove_panel(front, stop - start)
+        shares, leaving, rest = remove_panel(front, stop - start)
         panels.append(Panel(states, shares, leaving if sink else None))
         kept = end - stop
         announce("state reduction", int(stop), stop / count)
@@ -265,16 +251,9 @@ def _band_order(matrix: csr_array | csc_array, sink: bool) -> tuple[Indices, int
 
     The others come last: they are hubs, such as the target of a restart, and fit in no band.
     """
-    pattern = matrix.astype(bool)
-    graph = csr_array(pattern + pattern.T)
-    degree = np.diff(graph.indptr)
-    is_hub = degree > _HUB_DEGREE * np.median(degree)
-    is_hub[-1] |= sink
-    plain = np.flatnonzero(~is_hub)
-    if is_hub.any():
-        graph = csr_array(graph[plain][:, plain])
-    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-    return np.append(plain[order], np.flatnonzero(is_hub)), len(plain)
+    graph, order, banded = without_hubs(matrix, -1 if sink else None)
+    order[:banded] = order[reverse_cuthill_mckee(graph, symmetric_mode=True)]
+    return order, banded
 
 
 def _widened(front: Vector, place: int, size: int) -> Vector:
@@ -289,36 +268,6 @@ def _widened(front: Vector, place: int, size: int) -> Vector:
     for (old_rows, rows), (old_columns, columns) in itertools.product(halves, repeat=2):
         wider[rows, columns] = front[old_rows, old_columns]
     return wider
-
-
-def _remove_panel(front: Vector, size: int) -> tuple[Vector, Vector, Vector]:
-    """Remove the first states of a front; give their shares, their rates to the rest, and that."""
-    block = np.column_stack([front[:size, :size], front[:size, size:].sum(axis=1)])
-    exits = _eliminate(block, size)
-    # Both triangles are non-positive off the diagonal, so these solves only add.
-    signed = -block[:, :size]
-    np.fill_diagonal(signed, exits)
-    leaving = solve_triangular(
-        signed, front[:size, size:], lower=True, unit_diagonal=True, check_finite=False
-    )
-    shares = solve_triangular(signed, front[size:, :size].T, trans="T", check_finite=False).T
-    rest = dgemm(1.0, leaving.T, shares.T, 1.0, front[size:, size:].T, overwrite_c=True).T
-    np.fill_diagonal(block, exits)
-    return np.vstack([block[:, :size], shares]), leaving, rest
-
-
-def _eliminate(block: Vector, count: int) -> Vector:
-    """Remove the first states in place, leaving their shares below the diagonal; give each sₖ."""
-    exits = np.empty(count)
-    for state in range(count):
-        row = block[state, state + 1 :]
-        exits[state] = row.sum()
-        if not _LEAST_EXIT < exits[state] < np.inf:
-            raise NotConverged(_CANNOT_LEAVE)
-        shares = block[state + 1 :, state]
-        shares /= exits[state]
-        block[state + 1 :, state + 1 :] += shares[:, None] * row
-    return exits
 
 
 def _substitute(panels: list[Panel], count: int) -> tuple[Vector, Indices]:

@@ -32,6 +32,8 @@ class Run:
         How much larger the error has been seen to be than one iteration's change, by solver.
     patience
         The iterations that a solver may expect to need before it should give way to another.
+    given_way
+        How many solvers failed before one succeeded. They are not tried again for a rare event.
     """
 
     chain: Chain
@@ -44,6 +46,7 @@ class Run:
     exact: bool = False
     confirmed: bool = False
     patience: float = math.inf
+    given_way: int = 0
     amplification: dict[str, float] = field(default_factory=dict)
     history: list[Step] = field(default_factory=list)
 

@@ -73,11 +73,15 @@ class Copies:
         found = {}
         for counter, columns in self.counters.items():
             if not keeps or any(change[state] for state in columns):
-                new = [column * keeps + change[state] for state, column in columns.items()]
+                source = np.arange(size := counter.states.window().size)
+                for state in columns:
+                    if change[state] < 0:
+                        source = source[columns[state][source] >= -change[state]]
+                new = [column[source] * keeps + change[state] for state, column in columns.items()]
                 target = _positions(self.count, new)
-                source = np.flatnonzero(target >= 0)
-                entries = np.ones(len(source)), (source, target[source])
-                found[counter] = Moves.of(coo_array(entries, shape=(len(target),) * 2))
+                source, target = source[target >= 0], target[target >= 0]
+                entries = np.ones(len(source)), (source, target)
+                found[counter] = Moves.of(coo_array(entries, shape=(size, size)))
         return found
 
     def decode(self, local: Mapping[str, Any]) -> Indices:

@@ -43,31 +43,31 @@ Picks = tuple[tuple[Copies, int], ...]
 """For each of some distinct copies, its group and its local state."""
 
 
-def lump(model: Model, respected: Sequence[Expression] = ()) -> Lumping | None:
+def lump(model: Model, respected: Sequence[Expression] = (), fusing: bool = True) -> Lumping | None:
     """Count the interchangeable automata, if there are any that are worth it.
 
     The `respected` expressions must be functions of the lumped state, so the copies that they
-    single out are kept apart.
+    single out are kept apart. If `fusing`, a copy may consist of several automata.
     """
     if not candidates(model):
         return None
-    return _lumped(model, respected) if respected else _fully_lumped(model)
+    return _lumped(model, respected, fusing) if respected or not fusing else _fully_lumped(model)
 
 
 @lru_cache(maxsize=1)
 def _fully_lumped(model: Model) -> Lumping | None:
     """The choice of route, the solve and the measures over time all ask for the same one."""
-    return _lumped(model, ())
+    return _lumped(model, (), fusing=True)
 
 
-def _lumped(model: Model, respected: Sequence[Expression]) -> Lumping | None:
+def _lumped(model: Model, respected: Sequence[Expression], fusing: bool) -> Lumping | None:
     """The smaller of the lumpings of single automata, and of units of several."""
     try:
         moves = as_rendezvous(model)
     except Irreducible:
         return None
-    found = []
-    for sets in ([], *filter(None, [units(model, moves)])):
+    found, partners = [], units(model, moves) if fusing else []
+    for sets in ([], partners) if partners else ([],):
         with suppress(Irreducible, Asymmetric, RecursionError):
             fusion = Fusion(model, moves, sets)
             carried = list(map(fusion.carried, respected))

@@ -17,7 +17,7 @@ from descriptors import (
     TooLarge,
     stationary,
 )
-from descriptors.solvers import aggregation, driver
+from descriptors.solvers import aggregation, direct, driver
 from descriptors.solvers import gth as reduction
 from tests.chains import geometric
 
@@ -124,11 +124,13 @@ def test_the_default_is_right_where_state_reduction_is_too_costly(name, monkeypa
     assert limit.solver in ("aggregation", "multilevel")
 
 
-@pytest.mark.parametrize("pairs_fit", [True, False])
-def test_the_default_adds_pairs_or_changes_method_on_a_stall(pairs_fit, monkeypatch):
-    monkeypatch.setattr(aggregation, "_BYTES_PER_FLOW", 1 if pairs_fit else 10**12)
+@pytest.mark.parametrize("last", ["aggregation", "gth", "multilevel"])
+def test_the_default_adds_pairs_or_changes_method_on_a_stall(last, monkeypatch):
+    monkeypatch.setattr(aggregation, "_BYTES_PER_FLOW", 1 if last == "aggregation" else 10**12)
+    if last == "multilevel":
+        monkeypatch.setattr(direct, "_FLOPS_PER_STATE", 0)
     limit = stationary(tandem(170, [1, 1.01, 1.02]))
-    solvers = ["aggregation"] if pairs_fit else ["aggregation", "multilevel"]
+    solvers = [*dict.fromkeys(["aggregation", last])]
     assert [*dict.fromkeys(step.solver for step in limit.history)] == solvers
     assert np.abs(limit.vector - reduction.stationary(limit.descriptor.to_sparse())).sum() < 1e-9
 

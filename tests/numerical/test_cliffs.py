@@ -11,7 +11,7 @@ from scipy import sparse
 from descriptors import Descriptor, Term, stationary
 from descriptors.kronecker.split import Expansion
 from descriptors.progress import watched
-from descriptors.solvers import gth
+from descriptors.solvers import fronts, gth
 from sanpf import (
     DOWN,
     LEVEL,
@@ -188,7 +188,7 @@ def test_the_compiled_band_matches_rational_arithmetic(seed, monkeypatch):
     rates = 10.0 ** generator.uniform(-14, 3, (12, 12))
     kept = np.abs(np.subtract.outer(range(12), range(12))) <= 1 + seed % 2
     kept[:, [3, 8][: seed // 2]] = kept[[3, 8][: seed // 2]] = True
-    monkeypatch.setattr(gth, "_HUB_DEGREE", 1.3)
+    monkeypatch.setattr(fronts, "_HUB_DEGREE", 1.3)
     matrix = gth.off_diagonal(rates * kept)
     expected = oracle.exact_stationary(matrix.toarray())
     np.testing.assert_allclose(gth.Band(matrix).stationary(matrix.data), expected, rtol=1e-13)

@@ -252,7 +252,7 @@ def magnet(count, coupling):
 @pytest.fixture
 def uncounted(monkeypatch):
     """The spins are interchangeable, and these tests are of the solvers on all their states."""
-    monkeypatch.setattr(lumped, "lump", lambda *_: None)
+    monkeypatch.setattr(lumped, "lump", lambda *_, **__: None)
 
 
 @pytest.mark.usefixtures("uncounted")

@@ -40,10 +40,9 @@ _MOST_SHARP_CELLS = 1000
 def lumping_for(
     model: Model, settings: Settings, respected: Sequence[Expression] = ()
 ) -> Lumping | None:
-    """The model's lumping, unless a checkpoint of format 1 holds a vector on its full states."""
-    if settings.checkpoint and settings.checkpoint.stored_version == 1:
-        return None
-    return lump(model, respected)
+    """The model's lumping. A checkpoint of format 1 knows none, and one of format 2 no units."""
+    version = settings.checkpoint.stored_version if settings.checkpoint else None
+    return None if version == 1 else lump(model, respected, fusing=version != 2)
 
 
 class LumpedView(VectorLaw):

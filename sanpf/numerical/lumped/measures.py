@@ -21,7 +21,7 @@ from sanpf.numerical.law import census
 from sanpf.numerical.measures import Measures, TransientLaw
 from sanpf.numerical.truncation import given_cuts
 from sanpf.reductions.counting import Asymmetric
-from sanpf.reductions.lumping import Lumping, lump
+from sanpf.reductions.lumping import Lumping
 
 from .law import LumpedView, lumping_for, original_states
 
@@ -56,7 +56,7 @@ class LumpedMeasures(Measures):
         rate = self._known[0][0].rate_of(reward)
         for respected in (None, conditions, [*conditions, rate]):
             if respected is not None:
-                if (finer := lump(self.model, respected)) is None:
+                if (finer := lumping_for(self.model, self.settings, respected)) is None:
                     break
                 self._known[1:] = [self._on(finer)]
             for lumping, measures in self._known:
