@@ -135,10 +135,10 @@ def solve(
     if approximate and not chosen.approximates:
         able = " and ".join(f"'{name}'" for name, each in METHODS.items() if each.approximates)
         raise ModelError(f"only methods {able} can approximate, not '{chosen.name}'")
-    sampling = {"seed": seed, "time_limit": time_limit, "executor": executor}
+    sampling: dict[str, Any] = {"seed": seed, "time_limit": time_limit, "executor": executor}
     check_simulation_options(chosen.name, sampling | {"checkpoint": checkpoint, "comm": comm})
-    request = Request(network, settings, truncate, approximate, comm, guess, seed)
-    with advised():
+    request = Request(network, settings, truncate, approximate, comm, guess, **sampling)
+    with advised(tried=chosen.name):
         solution = chosen.run(request)
     solution._options = {
         "tol": settings.tol,

@@ -122,6 +122,8 @@ def compare(
     tol: options.Tol = None,
     truncate: options.Truncate = None,
     approximate: options.Approximate = False,
+    seed: options.Seed = 0,
+    time_limit: options.TimeLimit = None,
     dialect: options.Dialect = None,
     plot: options.Plot = None,
     report: options.Report = None,
@@ -130,7 +132,9 @@ def compare(
     with terminal.guarded():
         options.check_outputs(plot=plot, report=report)
         network = options.read_model(model, const, dialect)
-        routes = compare_routes(network, tol, truncate, approximate=approximate)
+        routes = compare_routes(
+            network, tol, truncate, approximate=approximate, seed=seed, time_limit=time_limit
+        )
         if json:
             terminal.write(export.to_json(routes.as_dict()))
         else:

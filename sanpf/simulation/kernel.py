@@ -53,12 +53,12 @@ def _record(integers: str, *more: tuple[str, str]) -> np.dtype[Any]:
     return np.dtype([*((name, "u4") for name in integers.split()), *more], align=True)
 
 
-_LOOKUP = ("low", "i8"), ("count", "i8"), ("period", "i8"), ("at", "i8")
+_LOOKUP = ("low", "i4"), ("count", "u4"), ("period", "u4"), ("at", "u4")
 RECORDS = {
     "nodes": _record("operation first last depth first_user last_user", *_LOOKUP),
     "clocks": _record("node part"),
     "parts": _record("automaton kind first last first_tally last_tally law law_size"),
-    "terms": _record("program scale", ("then", "i8"), *_LOOKUP),
+    "terms": _record("program scale", ("then", "i4"), *_LOOKUP),
     "rows": _record("first last", ("total", "f8")),
     "entries": _record("kind", ("step", "i8"), ("weight", "f8")),
     "tallies": _record("node column"),
@@ -435,7 +435,7 @@ def _fire(t: Tables, s: Scratch, laws: Any, shaking: bool) -> tuple[int, bool, i
             return count, part.kind == STAYS, FINISHED if chosen == -1 else BAD_PART, index
         term = t.terms[np.uint32(chosen)]
         s.codes[part.automaton] = _target(t, s, part, t.rows[_row(term, code)], laws, shaken)
-        index = term.then
+        index = np.int64(term.then)
     return count, True, FINISHED, index
 
 
