@@ -22,6 +22,8 @@ from sanpf import (
     transient,
     until,
 )
+from sanpf.model.expressions import ONE
+from sanpf.model.queries import Reward, RewardUntil
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
@@ -44,6 +46,9 @@ def measures(comm):
         solve(ruin(), "descriptor", comm=comm).probability(stake=0),
         *products(small.descriptor(comm=comm)),
         *reordered(comm),
+        *line.bounds("throughput"),
+        line.sensitivities("throughput")["arrival"],
+        *solve(small, comm=comm).bounds(RewardUntil(Reward(ONE), small.expression("cell4 == 5"))),
     ]
     lengths = comm.gather(len(line.vector)) if comm else []
     return {"values": values, "lengths": lengths}

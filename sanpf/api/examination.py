@@ -18,7 +18,7 @@ from sanpf.reductions.lumping import lump
 from .evaluate import Evaluation
 from .options import make_settings
 
-_MOST_STATES = 20_000_000
+_MOST_STATES = 5_000_000
 """States. A user who got a product form at once does not expect minutes and gigabytes more."""
 _LISTED_MASS = 1e-12
 """Probability. The descriptor route cuts an infinite automaton about where so little is left."""
@@ -102,7 +102,7 @@ class Examination:
         if not self.has_chain:
             raise TooLarge(
                 "the product form was verified in floating point, and a proof needs the whole "
-                f"chain, which has over {_MOST_STATES:,} states"
+                f"chain, which has over {_MOST_STATES:,} states; ask for the method 'descriptor'"
             )
         settings = make_settings(self.evaluation.tol, progress=options.get("progress"))
         return Poser(stationary_law(self.network, settings, None, options.get("comm")))
