@@ -50,6 +50,7 @@ from .options import (
     check_options,
     make_settings,
 )
+from .simulating import SIMULATION, seed_or_new
 from .solve import solve
 from .timed import measures_of
 
@@ -135,6 +136,8 @@ class Evaluation:
             self._method.estimates,
             self._method.tolerance(options.get("tol")),
         )
+        if self._method.name == SIMULATION:  # one seed serves all the runs, so that it can be told
+            options["seed"] = seed_or_new(options.get("seed"))
         self._errors: dict[int, float] = {}
 
     @cached_property
@@ -197,7 +200,11 @@ class Evaluation:
         return vars(self).get("solution")
 
     def about(self) -> dict[str, Any]:
-        """The method, the number of states, and the residual of any stationary law."""
+        """The method, the number of states, the residual of any stationary law, and any seed."""
+        seeded = {"seed": self.options["seed"]} if self._method.name == SIMULATION else {}
+        return self._about() | seeded
+
+    def _about(self) -> dict[str, Any]:
         solution = self.solved
         if solution is None and self.estimates:
             return {

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import numbers
-import secrets
-from collections.abc import Mapping
+import random
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from descriptors.runtime.machine import thread_count
@@ -37,23 +39,28 @@ def check_simulation_options(method: str, options: Mapping[str, Any]) -> None:
         raise ModelError(f"time_limit is {limit!r}; it must be a positive number of seconds")
 
 
+def seed_or_new(seed: Any) -> int:
+    """The seed that was given, or else a random one."""
+    given = checked_seed(seed)
+    return random.SystemRandom().getrandbits(_SEED_BITS) if given is None else given
+
+
 def effort_of(model: Model, tol: float, options: Mapping[str, Any]) -> Effort:
     """What the simulator needs of the options of `solve`."""
     from sanpf.simulation.runs import Effort
 
     if options.get("truncate") is not None and not model.finite:
         warn("a simulation does not cut infinite automata, so truncate is ignored")
-    seed, show = checked_seed(options.get("seed")), options.get("progress")
-
-    def progress(count: int, share: float) -> None:
-        if show:
-            show(Step(SIMULATION, count, float("nan"), share))
-
+    show = options.get("progress")
     return Effort(
         tol,
-        secrets.randbits(_SEED_BITS) if seed is None else seed,
+        seed_or_new(options.get("seed")),
         float(options.get("time_limit") or TIME_LIMIT),
         thread_count(),
         as_executor(options.get("executor")),
-        progress,
+        show and partial(_report, show),
     )
+
+
+def _report(show: Callable[[Step], None], count: int, share: float) -> None:
+    show(Step(SIMULATION, count, math.nan, share))

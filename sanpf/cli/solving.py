@@ -158,7 +158,10 @@ def _summary(found: Findings) -> Iterator[Section]:
     if solution:
         yield from solution._heading()
     elif evaluation.estimates:
-        yield TextTable((), [("method", evaluation.about()["method"] + " (APPROXIMATE)")])
+        about = evaluation.about()
+        yield TextTable(
+            (), [("method", f"{about['method']} (APPROXIMATE)"), ("seed", about["seed"])]
+        )
     else:
         yield TextTable(
             (), [("method", "descriptor"), ("states", count(evaluation.about()["states"]))]

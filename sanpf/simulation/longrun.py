@@ -36,6 +36,8 @@ _SHAKES = 512
 """Moves of the longest shake of a small model. They take a queue some hundreds of levels out."""
 _SHAKES_A_CLOCK = 8
 """More moves for each clock, so that a shake reaches every part of a large model."""
+_MOST_FLOWS = 2000
+"""Throughputs that are watched unasked. Their sums take 14 MB."""
 _FIRST_EVENTS = 256
 """Events of a replication in the first run, at the rates of the start: 16 a batch."""
 _SETTLING_GROWTH = 4
@@ -65,8 +67,8 @@ class LongRuns(Experiment):
         self._resets = {
             name: _law_probe(model, name, size) for name, size in law_sizes(model).items()
         }
-        self._probes = [*self._levels, *(Probe(ONE, name) for name in model.actions), *probes]
-        self._probes = list(dict.fromkeys([*self._probes, *self._resets.values()]))
+        flows = [Probe(ONE, name) for name in model.actions[:_MOST_FLOWS]]
+        self._probes = list(dict.fromkeys([*self._levels, *flows, *probes, *self._resets.values()]))
         self._laws = self._cumulative(
             [0.5 ** np.arange(p.bins)[None] for p in self._resets.values()]
         )

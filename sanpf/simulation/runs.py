@@ -37,7 +37,7 @@ class Effort:
     time_limit: float
     threads: int = 1
     executor: Executor | None = None
-    progress: Callable[[int, float], None] = lambda count, share: None
+    progress: Callable[[int, float], None] | None = None
 
 
 class Harvest(NamedTuple):
@@ -84,7 +84,8 @@ def run(assembly: Assembly, paths: Paths, effort: Effort, seconds: float) -> Har
             while not wait([future], min(_POLL_SECONDS, deadline - time.monotonic())).done:
                 if time.monotonic() >= deadline:
                     return None
-                effort.progress(len(done), len(done) / len(futures))
+                if effort.progress:
+                    effort.progress(len(done), len(done) / len(futures))
             status, place, codes, *found = future.result()
             if status == kernel.STOPPED:
                 return None
