@@ -49,6 +49,8 @@ def read_states(item: Item, names: Names) -> StateSpace:
         if item["variables"]:
             return _read_variables(item.only(["variables"])["variables"])
         levels = read_states(item.only(["levels", "phases", "boundary"])["levels"], names)
+        if levels.names or levels.variables or levels.phases:
+            raise item["levels"].misfit('a count, "naturals" or "integers"')
         boundary = names.whole(item["boundary"]) if item["boundary"] else None
         return levels.with_phases([each.label() for each in item["phases"].elements()], boundary)
 

@@ -12,8 +12,10 @@ from sanpf.formats.common.constants import Constants, check_declared
 from sanpf.formats.common.source import FileError, SourceText
 from sanpf.model.accounts import Ledger
 from sanpf.model.automaton import Automaton
+from sanpf.model.checks import unknown
 from sanpf.model.expressions import Parameter
 from sanpf.model.expressions.parameters import checked_parameter
+from sanpf.model.model import Model
 from sanpf.model.states import StateSpace
 from sanpf.model.synchronisations import Active, Domino, Event, Part, Passive, Synchronisation
 from sanpf.network import Network
@@ -183,7 +185,7 @@ class DocumentReader:
         forbidden = {text: names.expression(i) for text, i in root["forbidden"].members().items()}
         start, initial = root["initial"], None
         by_name = start.members() if isinstance(start.value, dict) else {}
-        states = {name: read_start(item) for name, item in by_name.items()}
+        states = {name: self._start(name, item, plain) for name, item in by_name.items()}
         if start and not isinstance(start.value, dict):
             initial = names.expression(start)
         if not self.stations:
@@ -198,6 +200,16 @@ class DocumentReader:
             parts: list[Any] = [*self.stations.values(), *portless, *connections]
             assembled = assemble(parts, initial=states, forbidden=forbidden)
         return assembled if is_pure else self._extended(assembled, initial)
+
+    def _start(self, name: str, item: Item, plain: list[Automaton]) -> Any:
+        """A station's automata are known only once it is connected, so `Network` checks those."""
+        start, known = read_start(item), {each.name: each for each in plain}
+        with item.blamed():
+            if name in known:
+                Model([Automaton(name, states=known[name].states)], initial={name: start})
+            elif not any(name.startswith(station) for station in self.stations):
+                raise unknown("automaton", name, [*known, *self.stations])
+        return start
 
     def _extended(self, assembled: Network, initial: Any) -> Network:
         """Stations with further synchronisations, whose moves their accounts would not count."""

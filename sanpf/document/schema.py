@@ -95,7 +95,7 @@ def _definitions() -> dict[str, Schema]:
         )
         for kind, own in SYNCHRONISATIONS.items()
     )
-    phased = {"levels": _ref("states"), "phases": _list(state), "boundary": _ref("count")}
+    phased = {"levels": _ref("count"), "phases": _list(state), "boundary": _ref("count")}
     columns = _by_name(_list({"type": ["number", "boolean"]}))
     return {
         "expression": {"type": ["number", "string"], "description": "A number, or arithmetic"},

@@ -20,6 +20,7 @@ from sanpf.model.expressions import (
     Parameter,
     Variable,
     as_expression,
+    is_condition,
 )
 from sanpf.model.expressions.operators import ATOM
 from sanpf.model.model import Model
@@ -41,10 +42,13 @@ _WIDTH = 100
 """Characters. A longer call gets a line for each argument."""
 _MOST_ARCS_WITH_RATES = 12
 """Arcs that share a symbolic rate. For more, it is written once, and they stay one term."""
+_MOST_ARCS_BY_LABEL = 500
+"""Arcs of one matrix. Nobody reads more, and a sparse matrix is a hundred times quicker."""
 _PUBLIC = """DOWN FLUSH F_RESET H_RESET INTEGERS LEVEL NATURALS PHASE STAY UP Active Automaton
 Domino Event Network Passive evaluate jump maximum minimum parameter shift state throughput
 where"""
 _IMPORTS = {
+    "scipy.sparse": ["coo_array"],
     "sanpf": _PUBLIC.split(),
     "sanpf.model.expressions": ["Lookup", "Parameter", "Variable", "apply", "as_expression"],
     "sanpf.model.moves": ["Moves"],
@@ -226,6 +230,11 @@ class _Script(Spelling):
             if not isinstance(pattern, Matrix | Arcs):
                 texts.append(self.times(rate, self._pattern(pattern)))
                 continue
+            if isinstance(pattern, Matrix) and pattern.weights.nnz > _MOST_ARCS_BY_LABEL:
+                weights = pattern.weights
+                given = self._value(((weights.data, tuple(weights.coords)), weights.shape))
+                texts.append(self.times(rate, f"Moves.of(coo_array{given})"))
+                continue
             arcs = labelled_arcs(pattern, space)
             is_apart = len(arcs) > _MOST_ARCS_WITH_RATES and not isinstance(rate, Constant)
             own, factor = ({}, ONE) if is_apart else (rates, rate)
@@ -273,6 +282,12 @@ class _Script(Spelling):
     def mean(self, expression: Expression) -> str:
         text, precedence = self.spelt(expression)
         return text if precedence == ATOM else f"({text})"
+
+    def _spell(self, node: Expression, operands: list[Spelt]) -> Spelt:
+        is_plain = all(is_condition(o) and not isinstance(o, Constant) for o in node.operands)
+        if isinstance(node, Apply) and node.operator in ("and", "or", "not") and not is_plain:
+            return self._called(node.operator, ", ".join(text for text, _ in operands)), ATOM
+        return super()._spell(node, operands)
 
     def _count(self, station: str, job_class: str) -> str:
         return f"{self._name('part', station)}.count({job_class})"

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from sanpf.api.evaluate import Evaluation, chosen
-from sanpf.api.findings import Findings
 from sanpf.api.methods import Request, method_named
 from sanpf.api.options import make_settings
 from sanpf.errors import ModelError, NoProductForm, SanpfError, Unstable
@@ -125,8 +124,8 @@ def _solved(call: Call, product: ProductForm | None) -> Answer:
         evaluation.solution = product
     solution = evaluation.solution
     notes = [*solution.notes]
-    found = Findings(evaluation, call.only(), call.warn, bool(body.properties))
-    answer = found.as_dict() | ({} if product is None else _rates(product))
+    answer = call.findings(evaluation) | ({} if product is None else _rates(product))
+    answer |= {"free_parameters": product.parameters} if product and product.parameters else {}
     call.tell("listing the laws")
     laws, nodes = {}, dict[str, Any]()
     try:
@@ -135,8 +134,9 @@ def _solved(call: Call, product: ProductForm | None) -> Answer:
     except SanpfError as error:
         notes.append(f"not all of the laws and loads could be had: {error}")
     if "bottleneck" not in answer:
-        loads = {name: node["load"] for name, node in nodes.items() if node["load"]}
-        answer["bottleneck"] = max(loads, key=lambda name: round(loads[name], 9), default=None)
+        loads = {name: node["load"] for name, node in nodes.items() if node["mean"] is not None}
+        known = {} if None in loads.values() else {n: round(x, 9) for n, x in loads.items() if x}
+        answer["bottleneck"] = max(known, key=known.__getitem__, default=None)
     return answer | {"marginals": laws, "nodes": nodes, "notes": notes}
 
 
@@ -185,20 +185,18 @@ def _law(solution: Solution, automaton: Automaton) -> Answer:
 
 
 def _nodes(solution: Solution, table: Answer) -> Iterator[tuple[str, Answer]]:
+    """A plain automaton has a load if it is like one server: no rate depends on its level."""
     network, owner = solution.network, owners(solution.network)
-    for name in dict.fromkeys(owner.get(each.name, each.name) for each in network.automata):
-        load = mean = None
+    read = {name for event in network.events for name in event.rate.reads}
+    read |= {name or part.automaton.name for part in network.parts() for name in part.moves.reads}
+    spaces = {each.name: each.states for each in network.automata}
+    for name in dict.fromkeys(owner.get(name, name) for name in spaces):
+        load, mean, space = None, None, spaces.get(name)
         if name in table:
             load, mean = table[name]["utilisation"], table[name]["customers"]
             load = None if network.ledger.stations[name].is_delay else load
-        elif owner.get(name, name) == name and _counts(network, name):
+        elif space and space.names is None and not space.variables and space.size != 1:
             mean = solution.mean(Variable(name))
-            if network.automaton(name).states.low == 0:
+            if space.low == 0 and name not in read:
                 load = solution.mean(Variable(name, "@level") > 0)
         yield name, {"load": load, "mean": mean}
-
-
-def _counts(network: Any, name: str) -> bool:
-    """Whether an automaton of this name has states that count something."""
-    space = next((each.states for each in network.automata if each.name == name), None)
-    return space is not None and space.names is None and not space.variables and space.size != 1

@@ -1,7 +1,6 @@
 """The routes, and their OpenAPI description."""
 
 import asyncio
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -54,7 +53,6 @@ def application(
     app.include_router(api)
     _add_page(app)
     _add_refusals(app)
-    _describe_documents(app.openapi())
     return Guards(app, token, pool.limits.body_bytes)
 
 
@@ -177,14 +175,3 @@ def _add_refusals(app: FastAPI) -> None:
         if error.errors()[0]["type"] == "json_invalid":
             return refusal(400, "BadRequest", f"the body is not JSON, at character {faults[0]}")
         return refusal(422, "BadRequest", "; ".join(faults).replace("Value error, ", ""))
-
-
-def _describe_documents(description: dict[str, Any]) -> None:
-    """Put the format's own schema where a body has a model."""
-    text = json.dumps(schema()).replace("#/$defs/", "#/components/schemas/model.")
-    document, components = json.loads(text), description["components"]["schemas"]
-    for body in components.values():
-        if "model" in body["properties"]:
-            body["properties"]["model"]["anyOf"][0] = {"$ref": "#/components/schemas/model"}
-    components |= {f"model.{name}": each for name, each in document.pop("$defs").items()}
-    components["model"] = {key: value for key, value in document.items() if key != "$schema"}

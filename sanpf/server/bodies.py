@@ -7,6 +7,13 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 Level = Annotated[int, Field(ge=-(10**9), le=10**9)]
+EXAMPLE = {
+    "format": "sanpf",
+    "version": 1,
+    "parameters": {"mu": 4},
+    "stations": [{"name": name, "type": "Queue", "rate": "mu", "arrivals": 1} for name in "ab"],
+    "connections": [{"from": "a", "to": "b"}, {"from": "b", "to": "a", "probability": 0.25}],
+}
 
 
 class ModelBody(BaseModel):
@@ -14,7 +21,9 @@ class ModelBody(BaseModel):
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
-    model: dict[str, Any] | None = Field(None, description="A JSON model, in place of a text")
+    model: dict[str, Any] | None = Field(
+        None, description="A model by /api/schema, in place of a text", examples=[EXAMPLE]
+    )
     format: Literal["json", "san", "prism", "pepa", "jmva"] = "json"
     text: str | None = Field(None, description="The content of a model file")
     properties: str | None = Field(None, description="The content of a PRISM property file")
@@ -41,15 +50,22 @@ class CompareBody(ModelBody):
     tol: float | None = None
     truncate: Level | dict[str, Level | tuple[Level, Level]] | None = None
     approximate: bool = False
+    seed: int | None = None
 
 
-class SolveBody(CompareBody):
+class MethodBody(CompareBody):
     """A model, with the options of `sanpf.solve`."""
 
     method: str = "auto"
     solver: str = "auto"
-    seed: int | None = None
     only: str | int | list[str | int] | None = Field(None, description="Results, by name or number")
+
+
+class SolveBody(MethodBody):
+    """A model, with the options of `sanpf solve`."""
+
+    prove: bool = Field(False, description="Give each result's `bounds`")
+    sensitivities: bool = Field(False, description="Give each result's derivatives")
 
 
 class AnalyseBody(SolveBody):
@@ -58,7 +74,7 @@ class AnalyseBody(SolveBody):
     numerical: bool = Field(True, description="Whether to go on where there is no product form")
 
 
-class SweepBody(SolveBody):
+class SweepBody(MethodBody):
     """As for a solve, with the values to try."""
 
     parameters: dict[str, list[float]] = Field({}, description="By default, a JMVA what-if")

@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from descriptors.settings import Step
+from sanpf.api.evaluate import Evaluation
+from sanpf.api.findings import Findings
 from sanpf.api.load import load_text
-from sanpf.api.options import SweepOptions
+from sanpf.api.simulating import SIMULATION
 from sanpf.document.items import parse
 from sanpf.document.reader import DocumentReader
 from sanpf.errors import ModelError
@@ -17,6 +19,10 @@ from sanpf.formats.common.source import SourceText
 from sanpf.network import Network
 
 from .problems import located
+
+_OPTIONS = {"method", "tol", "truncate", "solver", "approximate", "seed"}
+_SIMULATED_SHARE = 0.75
+"""Of a job's time. A simulation must end by itself before it is stopped, to say how far it got."""
 
 
 class Call:
@@ -71,8 +77,17 @@ class Call:
 
     def options(self) -> Any:
         """Those of `solve` that the request sets."""
-        given = self.body.model_dump(include=set(SweepOptions.__optional_keys__))
-        return {name: value for name, value in given.items() if value is not None}
+        body = self.body
+        given = body.model_dump(include=_OPTIONS, exclude_none=True)
+        if body.method == SIMULATION and body.time_limit:
+            given["time_limit"] = _SIMULATED_SHARE * body.time_limit
+        return given
+
+    def findings(self, evaluation: Evaluation) -> dict[str, Any]:
+        """The object that ``sanpf solve --json`` prints."""
+        body = self.body
+        asked = bool(body.properties), body.prove, body.sensitivities
+        return Findings(evaluation, self.only(), self.warn, *asked).as_dict()
 
     def only(self) -> list[str] | None:
         """The results that are asked for, if not all."""

@@ -2,18 +2,33 @@
 
 from __future__ import annotations
 
-import inspect
 from functools import cache
 from typing import Any, NamedTuple, get_args
 
 from sanpf.api.load import FORMATS
 from sanpf.api.methods import METHODS
 from sanpf.document.items import Item
-from sanpf.document.library import CHOICES, TEMPLATES, TYPES, fields_of, read_station
+from sanpf.document.library import CHOICES, TEMPLATES, fields_of, read_station
 from sanpf.document.names import Names
 
 from .analysis import ports
 from .bodies import ModelBody
+
+_SUMMARIES = {
+    "Source": "A Poisson stream of customers",
+    "Queue": "An unbounded queue, first come, first served",
+    "GQueue": "A queue that also takes negative customers, catastrophes and resets",
+    "Buffer": "A queue with room for so many customers",
+    "PS": "Processor sharing: all who are present share the servers",
+    "IS": "A delay: every customer is served at once",
+    "LCFS": "Last come, first served, with pre-emption",
+    "FCFS": "First come, first served, with classes",
+    "Priority": "Classes are served in the order in which they are listed",
+    "Retrial": "Servers with no waiting room; who finds none free tries again",
+    "MMPP": "A Poisson stream whose rate switches at random",
+    "MAP": "A Markovian arrival process",
+    "Station": "Any automaton, with inputs and outputs of its own",
+}
 
 
 class Example(NamedTuple):
@@ -39,14 +54,13 @@ def library() -> dict[str, Any]:
 def _type(kind: str) -> dict[str, Any]:
     template = {"type": kind, **TEMPLATES[kind]}
     station = read_station(Item(template | {"name": "new"}), Names({}, Item(None)))
-    summary = (inspect.getdoc(TYPES[kind]) or "").partition("\n")[0].replace("`", "")
     fields = [
         field._asdict() | ({"choices": CHOICES} if field.kind == "choice" else {})
         for field in fields_of(kind).values()
     ]
     return {
         "type": kind,
-        "summary": summary,
+        "summary": _SUMMARIES[kind],
         "fields": fields,
         **ports(station),
         "template": template,

@@ -10,7 +10,7 @@ from sanpf.api.compare import Comparison
 from sanpf.api.compare import compare as compare_routes
 from sanpf.api.evaluate import Evaluation
 from sanpf.api.explain import equations as derive
-from sanpf.api.findings import Findings, long_run_results
+from sanpf.api.findings import long_run_results
 from sanpf.api.sweep import sweep as run_sweep
 from sanpf.document.reader import checked_version
 from sanpf.document.script import write_script
@@ -38,8 +38,7 @@ def solve(call: Call) -> Answer:
     """The object that `sanpf solve --json` prints, and `warnings` if there are any."""
     evaluation = Evaluation(call.network, progress=call.step, **call.options())
     call.tell("solving")
-    found = Findings(evaluation, call.only(), call.warn, bool(call.body.properties))
-    return _with_warnings(call, found.as_dict())
+    return _with_warnings(call, call.findings(evaluation))
 
 
 def equations(call: Call) -> Answer:
@@ -101,7 +100,8 @@ def report(call: Call) -> Answer:
 def _compared(call: Call) -> Comparison:
     network, body = call.network, call.body
     call.tell("comparing")
-    return compare_routes(network, body.tol, body.truncate, approximate=body.approximate)
+    seed = body.seed or 0
+    return compare_routes(network, body.tol, body.truncate, approximate=body.approximate, seed=seed)
 
 
 def _with_warnings(call: Call, answer: Answer) -> Answer:

@@ -21,6 +21,7 @@ from descriptors.runtime.machine import MEMORY_VARIABLE
 from sanpf.errors import SanpfError, SanpfWarning
 from sanpf.export import to_json
 
+from .bodies import EXAMPLE
 from .call import Call
 from .problems import problem
 from .tasks import TASKS
@@ -29,12 +30,6 @@ PRELOADED = [__name__, "scipy.sparse.linalg", "scipy.sparse.csgraph", "scipy.spe
 """What workers are forked with, so that a new one is ready at once."""
 _PROGRESS_SECONDS = 0.1
 """Seconds between reports of a solver's steps. No eye follows more."""
-_FIRST_MODEL = {
-    "format": "sanpf",
-    "version": 1,
-    "stations": [{"name": name, "type": "Queue", "rate": 4, "arrivals": 1} for name in "ab"],
-    "connections": [{"from": "a", "to": "b"}, {"from": "b", "to": "a", "probability": 0.25}],
-}
 
 
 def work(pipe: Connection, memory: float) -> None:
@@ -42,8 +37,8 @@ def work(pipe: Connection, memory: float) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the server's to act on
     os.environ[MEMORY_VARIABLE] = str(int(memory))  # so that what is planned refuses beforehand
     threading.Thread(target=_follow_the_server, daemon=True).start()
-    answer("analyse", json.dumps({"model": _FIRST_MODEL}).encode(), lambda _: None)
-    gc.freeze()
+    answer("analyse", json.dumps({"model": EXAMPLE}).encode(), lambda _: None)
+    gc.freeze()  # what that first model has loaded is not searched again
     with suppress(EOFError, OSError):
         while True:
             task, body = pipe.recv()

@@ -31,6 +31,20 @@ def test_solve_takes_constants_and_options(server):
     assert got["results"] == approx({"mean(q0)": (1 / 2 + 2 / 4) / (1 + 1 / 2 + 1 / 4)})
 
 
+def test_solve_proves_and_derives(server):
+    model = line(1, [4]) | {"results": {"n": "q0"}}
+    got = server.ask("solve", model, truncate=1, prove=True, sensitivities=True)
+    assert got["bounds"]["n"][0] <= 1 / 5 <= got["bounds"]["n"][1] < 0.21
+    assert got["sensitivities"]["n"]["lam"] == approx(4 / 25)
+
+
+def test_a_seed_repeats_a_simulation(server):
+    asked = {"method": "simulation", "seed": 1, "tol": 0.1, "only": "mean(q0)", "time_limit": 100}
+    first, second = (server.ask("solve", line(1, [4]), **asked) for _ in range(2))
+    assert first["approximate"] and first["results"] == second["results"]
+    assert abs(first["results"]["mean(q0)"] - 1 / 3) < 3 * first["errors"]["mean(q0)"]
+
+
 def test_the_three_answers_for_a_jackson_network(server):
     model = line(1, [4, 2])
     model["connections"].append({"from": "q1", "to": "q0", "probability": 0.25})
@@ -60,9 +74,19 @@ def test_a_failed_condition_names_its_automaton_and_states(server):
     assert list(places) == ["domino", "pit"]
     for place in places.values():
         assert (place["node"], place["pointer"]) == ("b", "/automata/1") and "2" in place["states"]
-    solved = server.ask("analyse", trigger(room=3))
+    solved = server.ask("analyse", trigger(room=3), time_limit=100)
     assert solved["method"] == "descriptor" and "rates" not in solved
     assert solved["nodes"]["a"]["mean"] == approx(1 / 3)
+
+
+def test_an_automaton_that_is_no_single_server_has_no_load(server):
+    delay = {
+        "name": "d",
+        "states": "naturals",
+        "moves": [{"shift": 1}, {"rate": "LEVEL / 9", "shift": -1}],
+    }
+    got = server.ask("analyse", document(automata=[delay, trigger()["automata"][0]]))
+    assert got["nodes"]["d"] == {"load": None, "mean": approx(9)} and got["bottleneck"] is None
 
 
 def test_an_overloaded_station_is_named(server):
