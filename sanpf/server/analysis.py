@@ -17,6 +17,7 @@ from sanpf.errors import ModelError, NoProductForm, SanpfError, Unstable
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import Variable
 from sanpf.model.labels import step_label
+from sanpf.model.states import StateSpace
 from sanpf.productform.routes.domino import DominoSolution
 from sanpf.productform.routes.search import find_product_form
 from sanpf.productform.routes.verified import ProductForm
@@ -125,6 +126,8 @@ def _solved(call: Call, product: ProductForm | None) -> Answer:
     solution = evaluation.solution
     notes = [*solution.notes]
     answer = call.findings(evaluation) | ({} if product is None else _rates(product))
+    if "errors" in answer:  # here that key lists what went wrong
+        answer["result_errors"] = answer.pop("errors")
     answer |= {"free_parameters": product.parameters} if product and product.parameters else {}
     call.tell("listing the laws")
     laws, nodes = {}, dict[str, Any]()
@@ -195,8 +198,12 @@ def _nodes(solution: Solution, table: Answer) -> Iterator[tuple[str, Answer]]:
         if name in table:
             load, mean = table[name]["utilisation"], table[name]["customers"]
             load = None if network.ledger.stations[name].is_delay else load
-        elif space and space.names is None and not space.variables and space.size != 1:
+        elif space and _counts(space) and not (table and name in owner):  # so, no source
             mean = solution.mean(Variable(name))
             if space.low == 0 and name not in read:
                 load = solution.mean(Variable(name, "@level") > 0)
         yield name, {"load": load, "mean": mean}
+
+
+def _counts(space: StateSpace) -> bool:
+    return space.names is None and not space.variables and space.size != 1

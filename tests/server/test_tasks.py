@@ -40,9 +40,10 @@ def test_solve_proves_and_derives(server):
 
 def test_a_seed_repeats_a_simulation(server):
     asked = {"method": "simulation", "seed": 1, "tol": 0.1, "only": "mean(q0)", "time_limit": 100}
-    first, second = (server.ask("solve", line(1, [4]), **asked) for _ in range(2))
+    first, second = (server.ask(task, line(1, [4]), **asked) for task in ("solve", "analyse"))
     assert first["approximate"] and first["results"] == second["results"]
     assert abs(first["results"]["mean(q0)"] - 1 / 3) < 3 * first["errors"]["mean(q0)"]
+    assert (second["errors"], second["result_errors"]) == ([], first["errors"])
 
 
 def test_the_three_answers_for_a_jackson_network(server):
