@@ -46,7 +46,7 @@ def write_vector(solution: Solution, path: PathLike) -> Path:
     Under MPI every rank calls this, and writes its own part.
     """
     if not isinstance(solution, VectorLaw):
-        raise ModelError("a product form has no vector; solve with method='descriptor'")
+        raise ModelError("only the descriptor has a vector; solve with method='descriptor'")
     vector, comm = solution.vector, solution._compiled.descriptor.comm
     lengths = comm.gather(len(vector))
     with writing(path):

@@ -1,10 +1,10 @@
 """The simulator's events a second, and its speed beside Ciw on networks that both can run.
 
-All runs have one thread, and watch each automaton's mean and each throughput. The two simulators
-are compared by the seconds that they need for the same stretch of simulated time: that of sanpf's
-last run in a solve to 1%. The whole solve also pays for tables, shorter runs and scouts.
+The first two tables use one thread, and watch each automaton's mean and each throughput. The two
+simulators are compared by the seconds that they need for the same stretch of simulated time: that
+of sanpf's last run in a solve to 1%. The whole solve also pays for tables, shorter runs and scouts.
 
-    python examples/benchmarks/simulation.py [lines] [ciw]
+    python examples/benchmarks/simulation.py [lines] [ciw] [whole]
 """
 
 import math
@@ -17,7 +17,7 @@ import numpy as np
 from measuring import heading, is_chosen, row
 
 import sanpf
-from sanpf import DOWN, UP, Automaton, Event, Network
+from sanpf import DOWN, NATURALS, UP, Automaton, Domino, Event, Network
 from sanpf.model.expressions import ONE
 from sanpf.simulation.kernel import Paths
 from sanpf.simulation.runs import Effort, run
@@ -94,9 +94,33 @@ def beside_ciw() -> None:
         row([count, servers, f"{2 * count / pace:,.0f}", *ratios, means])
 
 
+def whole() -> None:
+    """Whole calls, on all the threads."""
+    del os.environ["SANPF_THREADS"]
+    heading("call", "seconds", "million events", "found")
+    start = time.perf_counter()
+    law = sanpf.solve(line(40), "simulation", seed=1)
+    found = "{:.3f} ± {:.3f}".format(*law.estimate("b19"))
+    row(
+        [
+            "the middle of 40 buffers",
+            f"{time.perf_counter() - start:.1f}",
+            law.events // 10**6,
+            found,
+        ]
+    )
+
+    q = [Automaton(f"q{k}", F=0.6 * UP + DOWN, states=NATURALS) for k in range(1000)]
+    steps = [((q[k], 0.8 * DOWN), (q[k - 1], DOWN), (q[k - 7], UP)) for k in range(len(q))]
+    routes = sanpf.compare(Network(q, [Domino(f"d{k}", *each) for k, each in enumerate(steps)]))
+    check, seconds = routes.simulation, f"{routes.times['simulation']:.1f}"
+    found = f"agree: {routes.agree}; {check.measures} measures, allowed {check.allowed:.0%}"
+    row(["compare's check of 1,000 queues", seconds, check.events // 10**6, found])
+
+
 if __name__ == "__main__":
     os.environ["SANPF_THREADS"] = "1"
     sanpf.solve(line(2), "simulation", 0.5)
-    for name, table in (("lines", lines), ("ciw", beside_ciw)):
+    for name, table in (("lines", lines), ("ciw", beside_ciw), ("whole", whole)):
         if is_chosen(name):
             table()

@@ -113,7 +113,7 @@ class Paths(NamedTuple):
     ----------
     shakes
         How many marks pass before a replication is shaken, and by how many moves. Those take no
-        time, and are drawn with no regard to their rates.
+        time, and are drawn with no regard to their rates; at mark 0, so is the start.
     laws
         The cumulative laws that resets draw from.
     marks, slots
@@ -482,7 +482,7 @@ def _enter(t: Tables, s: Scratch, automaton: int, code: int, now: float, sums: A
 
 
 @_inline
-def _begin(t: Tables, s: Scratch, sums: Any) -> int:
+def _begin(t: Tables, s: Scratch, shaking: bool, sums: Any) -> int:
     """Draw a start. Give how many nodes then wait."""
     for k in range(len(t.watchers)):
         s.since[t.watchers[k]] = 0.0
@@ -490,6 +490,8 @@ def _begin(t: Tables, s: Scratch, sums: Any) -> int:
     while choice.first < choice.last:
         low, high = np.int64(choice.first), np.int64(choice.last - 1)
         drawn = _uniform(s.random) if low < high else 0.0
+        if shaking:
+            low = high = low + np.int64(drawn * (high + 1 - low))
         while low < high:
             middle = (low + high + 1) // 2
             low, high = (middle, high) if t.choices[middle].below <= drawn else (low, middle - 1)
@@ -503,7 +505,7 @@ def _follow(t: Tables, p: Paths, s: Scratch, own: int, waiting: int, stop: Any) 
     """One path of replication `own`. Gives a status, and the node or part that it concerns."""
     now, mark, shakes, laws = 0.0, 0, 0, p.laws[own]
     due, sums = p.shakes[own, 1] > 0, s.sums[own, p.slots[0]]
-    waiting += _begin(t, s, sums)
+    waiting += _begin(t, s, due and p.shakes[own, 0] == 0, sums)
     while True:
         faulty = _propagate(t, s, waiting, 0.0 if p.instant else now, shakes > 0, sums)
         if faulty >= 0:

@@ -60,6 +60,7 @@ class SimulatedLaw(EstimatedSolution):
 
     def __init__(self, experiment: Experiment, slot: int = 0) -> None:
         self.network, self._experiment, self._slot = experiment.model, experiment, slot
+        self._given: dict[Any, Measurement] = {}
 
     @property
     def states(self) -> None:
@@ -79,7 +80,11 @@ class SimulatedLaw(EstimatedSolution):
         return f"<approximate solution by simulation, {self.events:,} events>"
 
     def _expect(self, measures: Iterable[Any]) -> None:
-        self._refined([self._measure(measure) for measure in measures])
+        """A threshold is left for later, since one that is too close to call raises."""
+        queries = map(self._measure, measures)
+        self._refined(
+            [q for q in queries if not (isinstance(q, Derived) and has_steps(q.expression))]
+        )
 
     def _estimate(self, reward: Reward) -> Measurement:
         return self._answer(LongRun(reward))
@@ -91,12 +96,16 @@ class SimulatedLaw(EstimatedSolution):
         (sample,) = self._refined([query])
         if sample.is_unseen:
             warn(self._never_seen(query, sample.measurement.error))
-        return sample.measurement
+        if isinstance(query, Derived) or sample.is_unseen or self._shortfall(sample) > 1:
+            return sample.measurement
+        # An answer that meets `tol` stands, though later questions have made the run longer.
+        constant, terms = _terms(query)
+        return self._given.setdefault((constant, frozenset(terms)), sample.measurement)
 
     def _never_seen(self, query: Query, error: float) -> str:
-        shown = " + ".join(str(probe) for _, probe in _terms(query)[1])
+        shown = ", ".join(map(str, probes_of(query)))
         return (
-            f"{shown:.200} was never seen to change in {self.events:,} events, so the answer 0 "
+            f"{shown:.200} was never seen to occur in {self.events:,} events, so the answer 0 "
             f"means only that it is under {error:.1e}"
         )
 
@@ -109,7 +118,7 @@ class SimulatedLaw(EstimatedSolution):
             return max(map(self._shortfall, samples), default=0)
 
         self._refine(shortfall)
-        return samples
+        return [*map(self._sample, queries)] if self._experiment.is_limited else samples
 
     def _refine(self, shortfall: Callable[[], float]) -> None:
         """Grow the experiment until ``shortfall()``, the factor that it still needs, is 1."""
@@ -146,10 +155,13 @@ class SimulatedLaw(EstimatedSolution):
         values, allowance, is_unseen = np.full(experiment.count, constant), 0.0, bool(terms)
         for factor, probe in terms:
             own = experiment.values(probe, self._slot)[:, 0]
-            if not np.isfinite(own).all():
+            allowed = (
+                experiment.allowance(probe, self._slot) if np.isfinite(own).all() else math.nan
+            )
+            if math.isnan(allowed):
                 raise ModelError(f"{probe} is not a finite number in some reachable state")
             values, is_unseen = values + factor * own, is_unseen and not unusual(own)
-            allowance += abs(factor) * experiment.allowance(probe, self._slot)
+            allowance += abs(factor) * allowed
         value = float(values.mean())
         is_unseen = is_unseen and allowance > 0 and abs(value) <= 1e-9 * abs(constant)
         return _Sample(0.0 if is_unseen else value, values - value, allowance, is_unseen)
@@ -167,7 +179,10 @@ class SimulatedLaw(EstimatedSolution):
                 ):
                     raise
                 value, error = 0.0, math.inf
-            return _Sample(value, np.zeros(self._experiment.count), error)
+            is_unseen = (
+                not value and 0 < error < math.inf and any(p.is_unseen for p in parts.values())
+            )
+            return _Sample(value, np.zeros(self._experiment.count), error, is_unseen)
 
         def at(changed: str = "", step: float = 0.0) -> float:
             values = {n: Parameter(n, p.value + step * (n == changed)) for n, p in parts.items()}
@@ -246,6 +261,9 @@ class SimulatedLongRun(SimulatedLaw):
             f"{length}, of which {runs.warm / BATCHES:.0%} was warm-up": True,
             "paths settle in different places, so the answers average over those, as reached from "
             "the start": runs.is_split and not len(runs.lost),
+            "a station's measures are sums and ratios of means, each of which was held to tol": (
+                "_station_totals" in vars(self)
+            ),
             _LOST: len(runs.lost),
             "a limit cut the run short, so the same seed may give another answer": runs.is_limited,
         }

@@ -19,16 +19,16 @@ from typing import Any
 import numpy as np
 
 from sanpf.errors import NotConverged
-from sanpf.model.expressions import ONE, Variable, minimum
+from sanpf.model.expressions import ONE, Variable
 from sanpf.model.model import Model
 
 from . import statistics
-from .circuit import width_of
 from .experiment import MOST_CELLS, REPLICATIONS, Experiment
 from .kernel import Paths
+from .resets import ResetTargets
 from .runs import Effort
 from .statistics import BATCHES, LAST_BATCHES, UNSEEN
-from .tables import Probe, law_sizes
+from .tables import Probe
 
 _SCOUTS = 12
 """Of each kind. If half of all shakes end in a hidden mode, they miss it once in 4,000 runs."""
@@ -44,10 +44,8 @@ _SETTLING_GROWTH = 4
 """Times the length, while the tests fail. The runs that fail then cost a third of the last."""
 _SURE_SPLIT = 64
 """Times the length at which replications first kept apart. If they still do, it is for good."""
-_LEAST_ROUNDS = 8
-"""Runs that hand on their laws of resets. If each leaves 3/4 of an error, all leave 0.1."""
-_FADED = 1e-9
-"""Probability. Every state keeps so much in a law of resets, so that none is lost for good."""
+_NOISE = 4
+"""Standard deviations of a replication. A scout may differ from its twin by so many by chance."""
 
 
 class LongRuns(Experiment):
@@ -64,14 +62,11 @@ class LongRuns(Experiment):
     def __init__(self, model: Model, effort: Effort, probes: Iterable[Probe] = ()) -> None:
         super().__init__(model, effort)
         self._levels = dict(_levels(model))
-        self._resets = {
-            name: _law_probe(model, name, size) for name, size in law_sizes(model).items()
-        }
+        self._resets = ResetTargets(model)
         flows = [Probe(ONE, name) for name in model.actions[:_MOST_FLOWS]]
-        self._probes = list(dict.fromkeys([*self._levels, *flows, *probes, *self._resets.values()]))
-        self._laws = self._cumulative(
-            [0.5 ** np.arange(p.bins)[None] for p in self._resets.values()]
-        )
+        self._probes = [
+            *dict.fromkeys([*self._levels, *flows, *probes, *self._resets.probes.values()])
+        ]
         self.horizon, self.warm, self._memory = 0.0, 0, math.inf
         self.lost, self.is_split, self._has_rare = np.zeros(0, int), False, False
         self._is_sure_split = False
@@ -115,7 +110,7 @@ class LongRuns(Experiment):
             allowed = max(allowed, UNSEEN * np.abs(means - mean).max() / self.count)
         if self._has_rare:  # an excursion that was missed may add as much as a scout's
             excess = np.abs(scouts[:_SCOUTS, 1:].mean(axis=1) - means[:_SCOUTS]).max()
-            allowed += UNSEEN * max(excess - 4 * means[: self.count].std(), 0) / self.count
+            allowed += UNSEEN * max(excess - _NOISE * means[: self.count].std(), 0) / self.count
         return float(allowed)
 
     def _unit(self, probe: Probe, slot: int) -> float:
@@ -162,47 +157,23 @@ class LongRuns(Experiment):
         if scouting:
             longest = _SHAKES + _SHAKES_A_CLOCK * len(self._assembled().tables.clocks)
             shakes[count:] = [(late, longest >> k % 3) for late in (1, 0) for k in scouts]
-        seeds, laws = self._seeds(count + _SCOUTS, stream)[rows], self._laws[rows % len(self._laws)]
-        slots = np.arange(BATCHES)
+        seeds, slots = self._seeds(count + _SCOUTS, stream)[rows], np.arange(BATCHES)
+        laws = self._resets.laws.take(rows, axis=0, mode="wrap")
         return Paths(seeds, shakes, laws, horizon * (slots + 1) / BATCHES, slots, 1, False)
 
     def _try(self, horizon: float, count: int, scouting: bool) -> bool:
-        """Run and judge, unless time runs out.
-
-        Each replication draws its resets from the law that it had itself the time before. So the
-        replications stay independent, and their spread includes the error of that law.
-        """
+        """Run and judge, unless time runs out."""
         probes = list(self.last.sums) if self.count else self._probes
         self._took, self._runs, history = 0.0, self._runs + 1, list[Any]()
         while True:
             paths = self._planned(horizon, count, scouting, len(history))
             if (found := self._run(probes, paths)) is None:
                 return False
-            if not self._resets:
-                break
-            times = [
-                found.sums[p][:count, BATCHES // 4 :].sum(axis=1) for p in self._resets.values()
-            ]
-            self._laws = self._cumulative(times)
-            history.append(self._laws)
-            earlier = history[len(history) // 2 - 1]
-            if (
-                len(history) >= _LEAST_ROUNDS
-                and not statistics.differ(self._laws, earlier, 0.05).any()
-            ):
+            if self._resets.learn(found.sums, count, history):
                 break
         self.paths, self.last, self.horizon, self.count = paths, found, horizon, count
         self._judge()
         return True
-
-    def _cumulative(self, times: list[Any]) -> Any:
-        laws = [np.zeros((len(times[0]) if times else 1, 0))]
-        for name, spent in zip(self._resets, times, strict=True):
-            space = self.model.automaton(name).states
-            is_state = space.holds(*np.divmod(np.arange(spent.shape[1]), width_of(space)))
-            law = np.cumsum((spent / spent.sum(axis=1, keepdims=True) + _FADED) * is_state, axis=1)
-            laws.append(law / law[:, -1:])
-        return np.hstack(laws)
 
     def _judge(self) -> None:
         probes = [probe for probe in self.last.sums if not probe.bins]
@@ -231,9 +202,8 @@ class LongRuns(Experiment):
         for probe in (probes[k] for k in np.flatnonzero(trends | correlated)):
             name = self._levels.get(probe)
             if name and not self.model.automaton(name).states.finite:
-                early, late = self._cells(probe)[: self.count, [BATCHES // 4 - 1, -1], 0].mean(
-                    axis=0
-                )
+                means = self._cells(probe)[: self.count, :, 0].mean(axis=0)
+                early, late = means[BATCHES // 4], means[-1]
                 if late > early:
                     return (
                         f"drifts: {after}, '{name}' is {late:.4g} levels out and still rising, so "
@@ -243,15 +213,11 @@ class LongRuns(Experiment):
             if found.any():
                 probe = probes[int(np.argmax(found))]
                 return f"has not warmed up: {after}, {probe} still {fault}; raise time_limit"
-        for name, probe in self._resets.items():
-            if not self.model.automaton(name).states.finite:
-                busy = self._cells(probe)[: self.count, self.warm :, 1:].mean(axis=1)
-                mean = self.values(Probe(Variable(name)), 0)
-                if statistics.differ(mean * (1 - busy), busy, 1e-4).any():
-                    return (
-                        f"finds no geometric law that '{name}' resets to. Many others do that on "
-                        "an infinite queue, so give it a capacity"
-                    )
+        if name := self._resets.not_geometric(self.last.sums, np.s_[: self.count, self.warm :]):
+            return (
+                f"finds no geometric law that '{name}' resets to. Many others do that on an "
+                "infinite queue, so give it a capacity"
+            )
         return None
 
 
@@ -262,10 +228,3 @@ def _levels(model: Model) -> Iterator[tuple[Probe, str]]:
         watched = [Variable(name, field) for field in space.variables] or [automaton.state]
         watched += [automaton.phase] if space.phases else []
         yield from ((Probe(abs(each) if space.low is None else each), name) for each in watched)
-
-
-def _law_probe(model: Model, name: str, size: int) -> Probe:
-    automaton = model.automaton(name)
-    level = Variable(name, "@level")
-    code = level * width_of(automaton.states) + automaton.phase
-    return Probe(code if automaton.states.finite else minimum(level, 1), bins=size)

@@ -24,6 +24,8 @@ _TASKS_A_THREAD = 8
 """Tasks. Replications differ in length, and with this many the threads end close together."""
 _TASKS_ON_EXECUTOR = 64
 """Tasks. It is one a replication in most runs, so that any number of workers is kept busy."""
+_CACHE_LINES = 128
+"""Bytes: two lines, since processors fetch them in pairs."""
 _POLL_SECONDS = 0.25
 """Seconds between reports of progress."""
 
@@ -107,13 +109,21 @@ def _task(tables: Tables, paths: Paths, stop: Any, seconds: float) -> Sequence[A
     """Another process gets only a copy of `stop`, so there a timer sets it."""
     # An array that an executor has sent may be read-only, which would compile the kernel again.
     tables, paths = (type(t)(*map(_writable, t)) for t in (tables, paths))  # type: ignore[assignment]
-    stop, scratch = _writable(stop), Scratch.for_paths(tables, paths)
+    stop, scratch = _writable(stop), Scratch(*map(_apart, Scratch.for_paths(tables, paths)))
     timer = threading.Timer(seconds, stop.fill, (1,))
     if seconds < threading.TIMEOUT_MAX:
         timer.start()
     status, place = kernel.simulate(tables, paths, scratch, stop)
     timer.cancel()
     return status, place, scratch.codes, *scratch[:5]
+
+
+def _apart(array: Any) -> Any:
+    """A copy that shares no cache line with what another thread writes."""
+    margin = _CACHE_LINES // array.itemsize
+    copy = np.empty(array.size + 2 * margin, array.dtype)[margin:-margin].reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def _writable(value: Any) -> Any:

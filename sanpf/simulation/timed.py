@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sanpf.errors import ModelError, NotConverged
-from sanpf.model.expressions import ONE, ZERO, Expression, apply, state
+from sanpf.model.expressions import ZERO, Expression, apply, state
 from sanpf.model.model import Model
 from sanpf.model.queries import LongRun, Reward
 
@@ -152,7 +152,7 @@ class SimulatedMeasures:
         negated: bool = False,
     ) -> MeasuredArray:
         """The chance that `goal` holds at a time from `start` to each end, and `hold` till then."""
-        met = apply("and", goal, MARKS > 0 if start else ONE)
+        met = apply("and", goal, *[MARKS > 0] * (start > 0))
         reward = Reward(apply("not", met) if negated else met)
         halt = apply("or", met, apply("not", hold))
         return self._over(reward, ends, True, [start] * (start > 0), halt)

@@ -19,8 +19,10 @@ from sanpf import (
     SanpfWarning,
     solve,
     state,
+    throughput,
 )
 from sanpf.simulation import experiment
+from tests.commands import sanpf
 
 pytestmark = pytest.mark.filterwarnings("ignore::sanpf.SanpfWarning")
 
@@ -64,10 +66,32 @@ def test_what_the_run_is_too_short_to_meet_widens_the_interval(moves, size, exac
     assert value < 0.1 and abs(value - exact) <= error
 
 
+def test_an_unlikely_start_in_another_class_widens_the_interval(monkeypatch):
+    monkeypatch.setattr(experiment, "_MOST_RUNS", 6)
+    kind = Automaton("kind", states=2)
+    work = Automaton("work", F=UP + DOWN, states=2)
+    network = Network([kind, work], initial={"kind": {0: 0.999, 1: 0.001}})
+    value, error = solve(network, "simulation", 0.3, seed=1).estimate("work * (1 + 1000 * kind)")
+    assert abs(value - 1) <= error
+
+
+def test_a_threshold_that_is_too_close_spoils_no_other_result(tmp_path):
+    (tmp_path / "m.prism").write_text("ctmc module m x:[0..1]; [] true -> 1:(x'=1-x); endmodule")
+    (tmp_path / "m.props").write_text('"tie": S>0.5 [x=1]; "clear": S>0.2 [x=1];')
+    files = tmp_path / "m.prism", tmp_path / "m.props"
+    result = sanpf("solve", *files, "--method", "simulation", "--seed", 1, "--json", status=3)
+    assert '{"clear": 1.0}' in result.stdout and "too close to call" in result.stderr
+
+
 def test_an_event_that_was_never_seen_is_said_to_be():
     with pytest.warns(SanpfWarning, match="never seen"):
         value, error = simulated(queue(0.2), tol=0.2).estimate("q >= 30")
     assert value == 0 and 0.2**30 < error < 0.01
+    q = queue(0.2)
+    network = Network([q], [Event("spill", q.state >= 30, {q: STAY})])
+    with pytest.warns(SanpfWarning, match="'spill' was never seen"):
+        value, error = solve(network, "simulation", 0.2, seed=1).estimate(throughput("spill") / 0.2)
+    assert value == 0 < error < 0.01
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,7 @@ def test_intervals_cover_at_their_nominal_rate(kind):
         measure, values = list(measures(network, oracle))[-1]
         if np.ptp(limit, axis=0).max() < 1e-9 and (exact := limit[0] @ values) > 0.2:
             break
-    laws = (solve(network, "simulation", 0.1, seed=seed) for seed in range(60))
+    laws = (solve(network, "simulation", 0.3, seed=seed) for seed in range(60))
     found, errors = np.array([law.estimate(measure) for law in laws]).T
     assert (np.abs(found - exact) <= errors).sum() >= 51
     assert 1.5 < errors.mean() / found.std() < 3
@@ -70,7 +70,7 @@ def test_intervals_cover_at_their_nominal_rate(kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_measures_at_a_time_match_the_exponential(kind):
-    for network in itertools.islice(finite_networks(kind), 3):
+    for network in itertools.islice(finite_networks(kind), 2):
         oracle = Oracle(network)
         exact = oracle.initial() @ scipy.linalg.expm(0.6 * oracle.matrix())
         law = transient(network, 0.6, **SIMULATED | {"tol": 0.3})

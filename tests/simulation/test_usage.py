@@ -80,8 +80,9 @@ def test_stations_and_arithmetic():
     desk = FCFS("desk", 1.0, servers=2, capacity=4)
     network = assemble([connect(Source("in", 1.5), desk)])
     law, exact = solve(network, "simulation", 0.02, seed=2), solve(network)
+    first = law.mean(desk.count())
     assert law.station("desk").as_dict() == pytest.approx(exact.station("desk").as_dict(), rel=0.06)
-    assert "95% intervals" in str(law)
+    assert law.station("desk").customers == first and "95% intervals" in str(law)
 
 
 def test_answers_from_the_same_paths_err_together():
