@@ -28,12 +28,13 @@ from sanpf.model.states import INTEGERS, NATURALS, StateSpace
 from sanpf.model.synchronisations import Event
 
 from .cases import Case, Entangled
+from .codes import Codes, Indices, finder
 from .composition import Joint, compose, moved_by
 from .exploration import Explorer
 from .integers import with_ranges
 from .program import UNLABELLED, Branch, Program
 from .spans import Span
-from .valuations import Codes, Indices, paired, position, starting_span
+from .valuations import paired, starting_span
 
 _MOST_LABELLED = 10_000
 """Naming a start state lists all of its automaton's labels; past this, a condition is quicker."""
@@ -89,6 +90,7 @@ class NetworkBuilder:
         self._forbidden: dict[str, Expression] = {}
         self.start_values = self._only_start()
         self._explorer.search()
+        self._finders = {name: finder(codes) for name, codes in self._explorer.codes.items()}
         self.model = self._assemble()
 
     def _only_start(self) -> dict[bytes, Expression] | None:
@@ -239,7 +241,7 @@ class NetworkBuilder:
 
     def _matrix(self, name: str, firing: _Firing) -> Iterator[Scaled]:
         codes = self._explorer.codes[name]
-        targets = position(codes, firing.targets)
+        targets = self._finders[name](firing.targets)
         # A target that the search did not keep is one that the other automata rule out.
         kept, sound = targets >= 0, (firing.weights >= 0) & (firing.weights < math.inf)
         for chosen in (kept & sound, kept & ~sound):  # a sum could hide a faulty weight

@@ -39,6 +39,8 @@ _MOST_UNMERGED = 1000
 """Cases of one update between finite automata. With more, merging them is the quicker way."""
 _MOST_ENTRIES = 50_000
 """Cases times values. The search for reachable states takes some seconds for so many."""
+_MANY = 4000
+"""Valuations. With fewer, evaluating a whole condition costs less than more calls would."""
 _MOST_RELAXED = 16
 """Cases of one update that are each relaxed. More share the work, and may keep more values."""
 
@@ -69,6 +71,16 @@ class Case(NamedTuple):
     foreign: list[Expression]
     rate: Expression
     assignments: dict[str, Expression]
+
+    def sources(self, columns: Columns, count: int) -> NDArray[np.intp]:
+        """Which of so many valuations meet `own`. If many, each factor is tried on what is left."""
+        rows: Any = slice(None)
+        found = np.arange(count)
+        for factor in self.own.factors() if count > _MANY else [self.own]:
+            holds = factor.evaluate(lambda read: columns[read.field][rows]) != 0  # noqa: B023
+            if not holds.all():
+                rows = found = found[np.broadcast_to(holds, len(found))]
+        return found
 
 
 class Splitter:
@@ -112,7 +124,10 @@ class Splitter:
         cases = []
         for guard, values in self._as_steps(branch.guard, assignments, group):
             inputs = _foreign_parts(values.values(), group)
-            combinations = self._combinations(inputs, most)
+            few_outcomes = inputs and self._outcome_count(values, group) <= _MOST_TRIED
+            combinations = self._combinations(
+                inputs, min(most, _MOST_TRIED) if few_outcomes else most
+            )
             if combinations is None:
                 for test, outcome in self._outcomes(values, group):
                     cases.append(self._case([guard, test], rate, outcome, group))
@@ -160,6 +175,10 @@ class Splitter:
             test = guard if condition is ONE else guard & condition
             yield test, {name: value if step is None else Apply("add", (variable, step))}
 
+    def _outcome_count(self, assignments: dict[str, Expression], group: Group) -> float:
+        reading = (self.variables[n] for n, value in assignments.items() if value.reads - group)
+        return math.prod(min(v.high - v.low + 2.0, _MOST_COMBINED) for v in reading)
+
     def _outcomes(
         self, assignments: dict[str, Expression], group: Group
     ) -> Iterator[tuple[Expression, dict[str, Expression]]]:
@@ -168,7 +187,7 @@ class Splitter:
         declared = [self.variables[name] for name in reading]
         if not declared[0].finite:
             raise _no_step(declared[0].name, group)
-        if math.prod(v.high - v.low + 2 for v in declared) > _MOST_TRIED:
+        if self._outcome_count(assignments, group) > _MOST_TRIED:
             raise Entangled(
                 "this update copies too many values of an unbounded int; give that a range",
                 group.union(*(value.reads for value in reading.values())),

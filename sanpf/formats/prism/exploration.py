@@ -15,10 +15,11 @@ from sanpf.formats.common import limits
 from sanpf.model.expressions import Expression, apply
 
 from .cases import Case, Columns, Entangled, Group, Splitter
+from .codes import Codes
 from .composition import Joint, moved_by
 from .invariants import conserved_sums
 from .program import Branch, Program
-from .valuations import Box, Codes, evaluate
+from .valuations import Box, evaluate
 
 TRIAL_STATES = 100_000
 """Values. So many are found in a fraction of a second, so a search that may be in vain is cheap."""

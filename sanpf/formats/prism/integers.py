@@ -148,7 +148,8 @@ def _by_sums(
 def _by_search(program: Program, starts: Ranges, ranges: Ranges, thorough: bool) -> Ranges:
     """The values that the variables really take. If those are many, `TooLarge` is raised."""
     open_ = [name for name, (low, high) in ranges.items() if high - low == math.inf]
-    reach = 2 ** (_INT_BITS if thorough else max(30 // len(open_), _TRIAL_BITS))
+    bits = max(30 // len(open_), _TRIAL_BITS)
+    reach = 2 ** (min(bits + _TRIAL_BITS, _INT_BITS) if thorough else bits)
     most = limits.LOCAL_STATES if thorough else TRIAL_STATES
     trial = ranges | {
         name: (max(low, starts[name][0] - reach), min(high, starts[name][1] + reach))

@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,12 @@ _PAIRS = 300
 """The f₂ of evenly spread walkers at the limit. More would cost time, and decide little more."""
 _DEVIATIONS = 7.0
 """Standard deviations below that number. Chance alone gets there less than once in 1e10 tests."""
-_MOST_WORK = 12_000_000
-"""Moves of single walkers, which take about a second. An offer counts as a tenth of one."""
+_MOST_WORK = 20_000_000
+"""Moves of single walkers, which take about a second. An offer counts as a quarter of one."""
 _CALL_WORK = 2000
 """Moves of single walkers that take as long as the calls of one offer."""
+_STRIDE_WORK = 2
+"""Moves of single walkers that take as long as the check of one stride."""
 _TESTS = 16
 """Counts of the pairs. So many stop a clear case early, and take a small part of the time."""
 _NARROW = 8
@@ -42,19 +45,20 @@ def surely_exceeds(
     random, count = np.random.default_rng(0), math.isqrt(2 * _PAIRS * most) + 1
     columns = {name: np.full(count, float(start[name][0])) for name in variables}
     turns = [(move, k) for move in moves if all(move) for k in range(max(map(len, move)))]
-    work, tests = 0, 1
+    work, spreads = 0, [0]
     for move, k in itertools.cycle(turns):
         cases = [each[k if len(move) == 1 else random.integers(len(each))] for each in move]
-        work += _offer(variables, columns, cases, random) + count // 10 + _CALL_WORK
-        if work * _TESTS >= tests * _MOST_WORK:
+        work += _offer(variables, columns, cases, random)
+        if work * _TESTS >= len(spreads) * _MOST_WORK:
             # Valuations that share a key only make the bound lower.
             keys = sum(c.astype(np.int64) * random.integers(2**62) for c in columns.values())
             _, alone, pairs, *_ = np.bincount(np.unique(keys, return_counts=True)[1], minlength=3)
             least = alone**2 / (2 * most)
             if pairs < least - _DEVIATIONS * math.sqrt(least):
                 return True
-            if (tests := tests + 1) > _TESTS:
-                break
+            spreads.append(alone)
+            if len(spreads) > _TESTS or (len(spreads) > 3 and alone <= spreads[-3]):
+                break  # out of time, or they spread no further
     return False
 
 
@@ -64,11 +68,13 @@ def _offer(
     cases: list[Case],
     random: np.random.Generator,
 ) -> int:
-    """Let half of those who can take a move do so, a shift perhaps many times; count them."""
-    willing = random.integers(2, size=len(next(iter(columns.values()))), dtype=bool)
-    for case in cases:
-        willing &= case.own.evaluate(lambda read: columns[read.field]) != 0
-    who = np.flatnonzero(willing)
+    """Let half of those who can take a move do so, a shift perhaps many times; give the work."""
+    count = len(next(iter(columns.values())))
+    who = reduce(
+        partial(np.intersect1d, assume_unique=True), (c.sources(columns, count) for c in cases)
+    )
+    who = who[random.integers(2, size=len(who), dtype=bool)]
+    work = count // 4 + _CALL_WORK + len(who)
     updates = {name: value for case in cases for name, value in case.assignments.items()}
     read = {v.field for case in cases for v in case.own.variables} | updates.keys()
     read |= {v.field for value in updates.values() for v in value.variables}
@@ -77,6 +83,7 @@ def _offer(
     changes = {name: affine(value - variables[name].value) for name, value in updates.items()}
     widest = max((variables[name].high - variables[name].low for name in updates), default=0)
     if widest > _NARROW and all(change.keys() <= {CONSTANT} for change in changes.values()):
+        work += _STRIDE_WORK * len(who)
         steps = {name: change.get(CONSTANT, 0.0) for name, change in changes.items()}
         more = np.floor(widest * random.random(len(who)) ** 3)
 
@@ -95,4 +102,4 @@ def _offer(
         valid &= (declared.low <= value) & (value <= declared.high) & (value == np.floor(value))
     for name, value in new.items():
         columns[name][who] = np.where(valid, value, old[name])
-    return len(who)
+    return work

@@ -17,21 +17,16 @@ from sanpf.formats.common import limits
 from sanpf.model.expressions import ONE, Expression, Variable, apply
 
 from .cases import Case, Columns
+from .codes import Codes, Indices, empty_set, finder, firsts, position
 from .program import Declared
 from .sampling import surely_exceeds
 from .spans import Span, slices, span_of
 from .walking import Walker
 
-Codes = NDArray[Any]
-"""Valuations as numbers in a mixed radix, so in lexicographic order. Past 64 bits, Python ints."""
-Indices = NDArray[np.intp]
-
 _BATCH = 2048
 """So many valuations take about as long to examine as one does."""
 _MOVES_PER_ROUND = 1_500_000
 """Valuations times cases. The arrays of one round then stay within about 150 MB."""
-_MOST_FLAGS = 2**28
-"""Valuations of a box. A byte for each is quicker than sorted runs, and takes 270 MB at most."""
 _VAIN_GUESSES = 8
 """Rounds. After so many that guessed little right, a thin frontier is followed by a `Walker`."""
 _THIN = 8
@@ -47,46 +42,6 @@ class CaseEffect(NamedTuple):
     targets: Codes
     escapes: dict[str, Indices]
     """By variable, where it would be set outside its range."""
-
-
-class _Seen:
-    """A set of codes as sorted runs of halving lengths, so that adding a few copies only a few."""
-
-    def __init__(self) -> None:
-        self.runs: list[Codes] = []
-
-    def add(self, ordered: Codes) -> None:
-        if not len(ordered):
-            return
-        while self.runs and len(self.runs[-1]) <= 2 * len(ordered):
-            ordered = np.sort(np.concatenate([self.runs.pop(), ordered]), kind="stable")
-        self.runs.append(ordered)
-
-    def lacks(self, codes: Codes) -> NDArray[np.bool_]:
-        absent = np.ones(len(codes), dtype=bool)
-        for run in self.runs:
-            absent &= position(run, codes) < 0
-        return absent
-
-    def may_lack(self, codes: Codes) -> Any:
-        """Unsorted codes are slow to look up, so none is ruled out."""
-        return True
-
-
-class _Marked:
-    """A set of codes below `size`, as a flag for each. Untouched flags take no memory."""
-
-    def __init__(self, size: int) -> None:
-        self._flags, self.runs = np.zeros(size, dtype=bool), list[Codes]()
-
-    def add(self, ordered: Codes) -> None:
-        self._flags[ordered] = True
-        self.runs.append(ordered)
-
-    def lacks(self, codes: Codes) -> NDArray[np.bool_]:
-        return ~self._flags[codes]
-
-    may_lack = lacks
 
 
 class Box:
@@ -156,7 +111,7 @@ class Box:
 
     def step(self, case: Case, codes: Codes, columns: Columns) -> CaseEffect:
         """The moves of a case out of these valuations."""
-        sources = np.flatnonzero(evaluate(case.own, columns, len(codes)))
+        sources = case.sources(columns, len(codes))
         targets, escapes = codes[sources], {}
         valid = np.ones(len(sources), dtype=bool)
         for name, expression in case.assignments.items() if len(sources) else ():
@@ -167,8 +122,14 @@ class Box:
                 escapes[name] = sources[np.broadcast_to(~inside, len(sources))]
                 valid &= inside
             change = np.where(inside, new, variable.low).astype(np.int64) - columns[name][sources]
-            targets = targets + change.astype(self._kind) * self._strides[name]
+            targets = targets + self._worth(change, name)
         return CaseEffect(sources[valid], targets[valid], escapes)
+
+    def _worth(self, change: NDArray[np.int64], name: str) -> Any:
+        """What a change of a variable adds to the code; one number if it is the same for all."""
+        if self._kind is object and (change == change[0]).all():
+            return np.array(int(change[0]) * self._strides[name], dtype=object)
+        return change.astype(self._kind) * self._strides[name]
 
     def reachable(
         self, start: Codes, moves: list[list[list[Case]]], bounds: list[Expression], most: int
@@ -179,7 +140,7 @@ class Box:
         Level by level, a long queue would take a round for each place. So each round also
         examines guesses, and keeps those that prove to be reachable.
         """
-        seen = _Marked(self.size) if self.size <= _MOST_FLAGS else _Seen()
+        seen = empty_set(self.size, self._kind)
         frontier, guesses, found = start, start[:0], len(start)
         seen.add(start)
         waiting: list[Codes] = []
@@ -201,12 +162,12 @@ class Box:
             reached, vain = np.ones(len(batch), dtype=bool), vain + 1
             if len(batch) > len(frontier):
                 sure = position(frontier, batch) >= 0
-                graph = graph_of(sources, position(batch, targets), len(batch))
+                graph = graph_of(sources, finder(batch)(targets), len(batch))
                 reached = reached_mask(graph, np.flatnonzero(sure))
                 seen.add(guessed := batch[reached & ~sure])
                 found, vain = found + len(guessed), 0 if len(guessed) > 4 * _THIN else vain
             leaving = np.flatnonzero(reached[sources] & seen.may_lack(targets))
-            frontier, first = np.unique(targets[leaving], return_index=True)
+            frontier, first = firsts(targets[leaving])
             new = seen.lacks(frontier) & self._within(bounds, frontier)
             frontier, first, guesses = frontier[new], first[new], start[:0]
             seen.add(frontier)
@@ -222,7 +183,7 @@ class Box:
                 continue
             waiting += [frontier[k : k + room] for k in range(0, len(frontier), room)]
             if not waiting:
-                return distinct(np.concatenate(seen.runs))
+                return seen.all()
             frontier = waiting.pop()
         raise TooLarge(
             f"the values of this module lie over {limits.SEARCH_ROUNDS:,} moves apart, which is "
@@ -292,14 +253,6 @@ def starting_span(own: Declared, condition: Expression, variables: Mapping[str, 
 def evaluate(expression: Expression, columns: Columns, count: int) -> NDArray[np.float64]:
     """An expression of one automaton's variables, in each of `count` valuations."""
     return np.broadcast_to(expression.evaluate(lambda variable: columns[variable.field]), count)
-
-
-def position(ordered: Codes, codes: Codes) -> Indices:
-    """Where each code is in a sorted array, or -1."""
-    if not len(ordered):
-        return np.full(len(codes), -1)
-    places = np.minimum(np.searchsorted(ordered, codes), len(ordered) - 1)
-    return np.where(ordered[places] == codes, places, -1)
 
 
 def _check_size(count: int, most: int) -> None:
