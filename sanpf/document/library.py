@@ -6,19 +6,21 @@ The fields of a type are the arguments of its class.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sanpf import stations
+from sanpf.errors import ModelError
 from sanpf.model.blueprint import StationCall
 from sanpf.model.expressions import ZERO
 from sanpf.model.moves import Moves
 from sanpf.model.states import StateSpace
 from sanpf.stations import Coxian, Station
 from sanpf.stations.blocking import _LineQueue
+from sanpf.stations.station import Connection
 
 from .items import Item
 from .moves import read_matrix, read_moves, read_states, write_moves, write_states
@@ -114,11 +116,11 @@ def read_station(item: Item, names: Names) -> Station:
     fields = fields_of(kind)
     item.only(["name", "type", *fields])
     space = read_states(item["states"], names) if "states" in fields else None
-    given = {
-        name: _read(item[name], field.kind, names, space)
-        for name, field in fields.items()
-        if item[name] or field.required
-    } if kind != "LineQueue" else _read_line(item, names)  # fmt: skip
+    if kind == "LineQueue":
+        given = _read_line(item, names)
+    else:
+        asked = (field for field in fields.values() if item[field.name] or field.required)
+        given = {field.name: _read(item[field.name], field.kind, names, space) for field in asked}
     with item.blamed():
         return TYPES[kind](item["name"].text(), **given)
 
@@ -133,6 +135,25 @@ def _read_line(item: Item, names: Names) -> dict[str, Any]:
             if given[name] < least:
                 raise item[name].misfit(f"{least} or more")
     return given | {name: names.expression(item[name]) for name in ("rate", "held", "arrivals")}
+
+
+def check_lines(parts: Iterable[Station], connections: Iterable[Connection]) -> None:
+    """Refuse an edit of a `tandem` after which a queue no longer fits its neighbours."""
+    lines: dict[Any, Any] = {s: vars(s)["_arguments"][1] for s in parts if type(s) is _LineQueue}
+    links: list[Any] = [(a, b, p) for (a, _), (b, _), p in connections if a in lines or b in lines]
+    for queue, given in lines.items():
+        before, after = ([link for link in links if link[end] is queue] for end in (1, 0))
+        fits = max(len(before), len(after)) < 2
+        fits &= all(a in lines and b in lines and p.value == 1 for a, b, p in before + after)
+        if not (
+            fits
+            and given["behind"] == sum(lines[a]["servers"] for a, _, _ in before)
+            and given["held"].digest == (after[0][1].over if after else ZERO).digest
+        ):
+            raise ModelError(
+                f"station '{queue.name}' no longer fits its neighbours in the line; change only "
+                "its rates, or build the line from Buffer stations whose full is 'wait'"
+            )
 
 
 def _read(item: Item, kind: str, names: Names, space: Any) -> Any:

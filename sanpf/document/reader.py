@@ -13,7 +13,7 @@ from sanpf.formats.common.source import FileError, SourceText
 from sanpf.model.accounts import Ledger
 from sanpf.model.automaton import Automaton
 from sanpf.model.checks import unknown
-from sanpf.model.expressions import Parameter
+from sanpf.model.expressions import Expression, Parameter
 from sanpf.model.expressions.parameters import checked_parameter
 from sanpf.model.model import Model
 from sanpf.model.states import StateSpace
@@ -23,7 +23,7 @@ from sanpf.stations import Station, assemble, connect
 from sanpf.stations.station import ARRIVAL, DEPARTURE, Connection
 
 from .items import FORMAT, VERSION, DocumentError, Item, parse
-from .library import read_station
+from .library import check_lines, read_station
 from .moves import read_moves, read_start, read_states
 from .names import Names
 from .queries import read_query
@@ -31,7 +31,7 @@ from .queries import read_query
 SECTIONS = (
     *("$schema", "format", "version", "title", "parameters", "definitions", "stations"),
     *("connections", "automata", "synchronisations", "initial", "forbidden", "results"),
-    *("positions", "editor"),
+    *("arrays", "positions", "editor"),
 )
 SYNCHRONISATIONS = {
     "event": ("name", "rate", "steps"),
@@ -105,7 +105,10 @@ class DocumentReader:
         self._stop_at_faults()
         names.define()
         with root.blamed():
+            check_lines(self.stations.values(), connections)
             network = self._joined(plain, connections)
+            if arrays := tuple(self._array(item, network) for item in root["arrays"].elements()):
+                network.ledger = dataclasses.replace(network.ledger, arrays=arrays)
             if not (asked := root["results"].members()):
                 return network
             results = self._each(asked.values(), lambda item: self._result(item, network))
@@ -263,13 +266,17 @@ class DocumentReader:
             raise item["steps"].error("an event needs a step, and at most one for each automaton")
         return Event(item["name"].text(), self._names.expression(item["rate"]), dict(parts))
 
+    def _array(self, item: Item, network: Network) -> tuple[Expression, ...]:
+        with item.blamed():
+            return tuple(network.expression(self._names.expression(i)) for i in item.elements())
+
     def _result(self, item: Item, network: Network) -> Any:
         query = read_query(item, self._names)
-        check_query(query, network)
+        _check_query(query, network)
         return query
 
 
-def check_query(value: Any, network: Network) -> None:
+def _check_query(value: Any, network: Network) -> None:
     """Raise if a query names what the network lacks."""
     if isinstance(value, Mapping):
         value = list(value.values())
@@ -279,6 +286,6 @@ def check_query(value: Any, network: Network) -> None:
         value = list(vars(value).values())
     if isinstance(value, list):
         for each in value:
-            check_query(each, network)
+            _check_query(each, network)
     elif getattr(value, "reads", None):
         network.expression(value)

@@ -157,6 +157,7 @@ def schema() -> Schema:
         "initial": _either(expression, _by_name(start)),
         "forbidden": _by_name(expression),
         "results": _by_name(_ref("query")),
+        "arrays": _ref("matrix"),
         "positions": _by_name(_list(_NUMBER, 2)),
         "editor": {"description": "Whatever an editor wants to keep"},
     }

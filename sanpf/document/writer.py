@@ -73,6 +73,7 @@ def write(model: Model, with_stations: bool = True) -> dict[str, Any]:
             text: spell.text(test) for text, test in own_forbidden(model, blueprint).items()
         },
         "results": write_query(model.results, spell),
+        "arrays": [list(map(spell, counts)) for counts in model.ledger.arrays],
     }
     parameters = {name: _parameter(each) for name, each in spell.parameters.items()}
     head = {"format": FORMAT, "version": VERSION}

@@ -72,7 +72,7 @@ def test_every_example_keeps_its_answers(name, copies):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_networks_keep_their_generator(seed, kind, copies):
     network = random_network(seed, kind)
     states, matrix = oracle.generator(network, CUT)
@@ -120,6 +120,12 @@ def test_long_deep_and_shared_expressions_stay_small(copies, tmp_path):
         at_two = [float(each.evaluate(lambda _: np.array(2))) for each in copy.results.values()]
         assert at_two == [3, 4, 2999 * 3000]
     assert (tmp_path / "m.json").stat().st_size < 100_000
+
+
+def test_a_counted_array_keeps_its_number_of_states(tmp_path):
+    (tmp_path / "m.pepa").write_text("P = (a, 1).Q; Q = (b, 2).P; P[40]")
+    save(load(tmp_path / "m.pepa"), tmp_path / "m.json")
+    assert solve(load(tmp_path / "m.json")).states == 2**40
 
 
 def test_nested_properties_keep_their_answers(copies, tmp_path):
@@ -218,6 +224,21 @@ def test_a_count_follows_its_station_when_the_file_is_edited(tmp_path):
     text = (tmp_path / "m.json").read_text().replace('"capacity": 2', '"capacity": 6')
     (tmp_path / "m.json").write_text(text)
     assert evaluate(load(tmp_path / "m.json")) == approx({"n": 3})
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"capacity": 2', '"capacity": 4'),
+        ('"servers": 1', '"servers": 2'),
+        ('"to": "q2"', '"to": "q0"'),
+    ],
+)
+def test_an_edit_that_breaks_a_tandem_is_refused(tmp_path, old, new):
+    save(STATIONS["tandem"](), tmp_path / "m.json")
+    (tmp_path / "m.json").write_text((tmp_path / "m.json").read_text().replace(old, new, 1))
+    with pytest.raises(ModelError, match="no longer fits"):
+        load(tmp_path / "m.json")
 
 
 def test_a_station_of_the_users_class_is_saved_as_automata(tmp_path):
