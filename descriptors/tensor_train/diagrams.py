@@ -7,14 +7,17 @@ has one for each value. Equal branches are one, and a level at which nothing hap
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from descriptors.arrays import Indices, Vector, group, totals
 from descriptors.errors import TooLarge
 from descriptors.kronecker.terms import StateFunction, Term, product, scaled
+from descriptors.runtime.machine import require_memory
 
 END = 0
 """The branch below which nothing happens."""
@@ -22,9 +25,8 @@ DEAD = -1
 """In place of a branch, where no path goes on."""
 _MOST_CASES = 20_000
 """Cases of a term's functions at one level. Few merge later, and each is a rank of the operator."""
-
-Layers = dict[int, tuple[Indices, Vector]]
-"""By level, for each case and local state, the case that follows and a weight."""
+_FRAMES_PER_LEVEL = 5
+"""Python frames of the deepest recursion over the levels."""
 
 
 class TermBranch(NamedTuple):
@@ -58,7 +60,7 @@ class Diagram:
         none = np.zeros(0, dtype=np.int64)
         self.branches = [TermBranch(len(order), none, none, np.zeros(0), none, True)]
         self._numbers: dict[tuple[int, bytes], int] = {}
-        self._cases: dict[tuple[bytes, ...], Layers] = {}
+        self._functions: dict[bytes, int] = {}
         self._totals, self._patterns = {END: END}, {END: END}
 
     def roots(self, terms: Iterable[Term]) -> list[TermRoot]:
@@ -94,68 +96,87 @@ class Diagram:
                 waiting += set(self.branches[number].child.tolist())
         return sorted(seen)
 
+    def arcs(self, number: int, level: int) -> tuple[Indices, Indices, Vector, Indices]:
+        """A branch's moves at a level. Above its own level, every state stays."""
+        if (branch := self.branches[number]).level == level:
+            return branch[1:5]
+        states = np.arange(self.sizes[level])
+        return states, states, np.ones(len(states)), np.full(len(states), number)
+
     def state(self, by_level: Sequence[int]) -> tuple[int, ...]:
         """A state by dimension."""
         return tuple(by_level[self._level[dimension]] for dimension in range(len(self.order)))
 
-    def _root(self, term: Term) -> TermRoot:
-        own: dict[int, list[StateFunction]] = {}
-        for function in term.functions:
-            if len(function.reads) == 1:
-                own.setdefault(min(function.reads), []).append(function)
-        constants = (function for function in term.functions if not function.reads)
-        rate = float(product(constants, {}, np.array(term.rate)))
-        layers = self._layers([f for f in term.functions if len(f.reads) > 1], term.name)
-        children = np.array([END])
-        for level in sorted({self._level[d] for d in (*term.factors, *own)} | layers.keys())[::-1]:
-            dimension = self.order[level]
-            source = target = states = np.arange(self.sizes[level])
-            weight = np.ones(len(states))
-            if (factor := term.factors.get(dimension)) is not None:
-                source = np.repeat(states, np.diff(factor.indptr))
-                target, weight = factor.indices.astype(np.int64), factor.data
-            weight = product(own.get(dimension, ()), {dimension: source}, weight)
-            if level in layers:
-                cases, weights = layers[level][0][:, source], layers[level][1][:, source]
-                ways = zip(scaled(weights, weight), np.append(children, DEAD)[cases], strict=True)
-                found = [self._branch(level, source, target, *way) for way in ways]
-            else:
-                alike = (np.full(len(source), child) for child in children)
-                found = [self._branch(level, source, target, weight, child) for child in alike]
-            children = np.array(found, dtype=np.int64)
-        return TermRoot(rate, int(children[0]), term)
+    @contextmanager
+    def deep(self) -> Iterator[None]:
+        """Let a recursion go down all the levels."""
+        limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(limit + _FRAMES_PER_LEVEL * len(self.sizes))
+        try:
+            yield
+        finally:
+            sys.setrecursionlimit(limit)
 
-    def _layers(self, functions: list[StateFunction], name: str) -> Layers:
-        """A function's value is a weight at the last level that it reads."""
-        key = tuple(function.fingerprint for function in functions)
-        if key in self._cases:
-            return self._cases[key]
-        levels = [sorted(self._level[d] for d in function.reads) for function in functions]
-        layers: Layers = {}
+    def _root(self, term: Term) -> TermRoot:
+        own: dict[int | None, list[StateFunction]] = {dimension: [] for dimension in term.factors}
+        for function in (each for each in term.functions if len(each.reads) < 2):
+            own.setdefault(min(function.reads, default=None), []).append(function)
+        rate, number = float(product(own.pop(None, ()), {}, np.array(term.rate))), END
+        for level in sorted((self._level[d] for d in own if d is not None), reverse=True):
+            dimension = self.order[level]
+            source, target, weight, child = self.arcs(number, level)
+            if (factor := term.factors.get(dimension)) is not None:
+                source = np.repeat(source, np.diff(factor.indptr))
+                target, weight, child = factor.indices.astype(np.int64), factor.data, child[source]
+            weight = product(own[dimension], {dimension: source}, weight)
+            if (number := self._branch(level, source, target, weight, child)) == DEAD:
+                return TermRoot(rate, DEAD, term)
+        with self.deep():
+            for function in (each for each in term.functions if len(each.reads) > 1):
+                if (key := function.fingerprint) not in self._functions:
+                    self._functions[key] = self._function(function, term.name)
+                number = self._times(self._functions[key], number, {}, term.name)
+        return TermRoot(rate, number, term)
+
+    def _function(self, function: StateFunction, name: str) -> int:
+        """Its branch, which moves nothing, and has its value at the last level that it reads."""
+        *upper, last = levels = sorted(self._level[dimension] for dimension in function.reads)
         known: dict[int, Indices] = {}
-        count = 1
-        for level in sorted(set().union(*levels)):
+        following, count = [], 1
+        for level in levels:
             size = self.sizes[level]
+            require_memory(24 * count * size * len(levels), f"the cases of {name}")
             known = {dimension: np.repeat(column, size) for dimension, column in known.items()}
             known[self.order[level]] = np.tile(np.arange(size), count)
-            spans = list(zip(functions, levels, strict=True))
-            decided = (function for function, read in spans if read[-1] == level)
-            weight = product(decided, known, np.ones(count * size))
-            alive = np.flatnonzero(weight)
-            known = {dimension: column[alive] for dimension, column in known.items()}
-            keys = [k for f, read in spans if read[0] <= level < read[-1] for k in f.keys(known)]
-            firsts, case = group(keys, len(alive))
-            following = np.full(len(weight), DEAD)
-            following[alive] = case
-            layers[level] = following.reshape(count, size), weight.reshape(count, size)
-            known, count = {d: column[firsts] for d, column in known.items()}, len(firsts)
-            if count > _MOST_CASES:
-                raise TooLarge(
-                    f"{name} tells over {_MOST_CASES:,} cases of its first {len(known)} automata "
-                    "apart; a tensor train needs a short sum of products, or a function of a count"
-                )
-        self._cases[key] = layers
-        return layers
+            if level != last:
+                firsts, case = group(function.keys(known), count * size)
+                following.append(case.reshape(count, size))
+                known, count = {d: column[firsts] for d, column in known.items()}, len(firsts)
+                _require_few(count, name)
+        states, _, _, ends = self.arcs(END, last)
+        values = product([function], known, np.ones(count * size)).reshape(count, size)
+        found = np.array([self._branch(last, states, states, row, ends) for row in values])
+        for level, cases in zip(upper[::-1], following[::-1], strict=True):
+            stays = self.arcs(END, level)[:3]
+            found = np.array([self._branch(level, *stays, row) for row in found[cases]])
+        return int(found[0])
+
+    def _times(self, function: int, number: int, known: dict[Any, int], name: str) -> int:
+        """A branch, with each path weighed by a function of its source."""
+        if DEAD in (function, number) or END in (function, number):
+            return DEAD if DEAD in (function, number) else function or number
+        if (function, number) not in known:
+            _require_few(len(known) / len(self.sizes), name)
+            level = min(self.branches[function].level, self.branches[number].level)
+            states, _, values, cases = self.arcs(function, level)
+            scale, case = np.zeros(self.sizes[level]), np.full(self.sizes[level], DEAD)
+            scale[states], case[states] = values, cases
+            source, target, weight, child = self.arcs(number, level)
+            pairs = zip(case[source].tolist(), child.tolist(), strict=True)
+            child = np.array([self._times(*pair, known, name) for pair in pairs])
+            weight = scaled(weight, scale[source])
+            known[function, number] = self._branch(level, source, target, weight, child)
+        return known[function, number]
 
     def _branch(
         self, level: int, source: Indices, target: Indices, weight: Vector, child: Indices
@@ -178,3 +199,11 @@ class Diagram:
                 self._numbers[key] = len(self.branches)
                 self.branches.append(TermBranch(level, *arcs, bool(sound)))
         return self._numbers[key]
+
+
+def _require_few(cases: float, name: str) -> None:
+    if cases > _MOST_CASES:
+        raise TooLarge(
+            f"{name} tells over {_MOST_CASES:,} cases of some automata apart; a tensor train needs "
+            "a short sum of products, or a function of a count"
+        )

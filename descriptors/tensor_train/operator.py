@@ -77,14 +77,11 @@ def cores_of(diagram: Diagram, roots: Sequence[tuple[float, int]]) -> list[Core]
         begun.setdefault(level, []).append((rate, number))
     cores, channels = [], np.array([_WAITING])
     for level, size in enumerate(diagram.sizes):
-        states, ones, parts = np.arange(size), np.ones(size), []
-        ways = [(place, 1.0, number) for place, number in enumerate(channels.tolist())]
+        parts, ways = [], [(place, 1.0, number) for place, number in enumerate(channels.tolist())]
         for place, rate, number in (*ways, *((0, *root) for root in begun.get(level, ()))):
-            if number != _WAITING and (branch := diagram.branches[number]).level == level:
-                arcs = branch.target, branch.source, branch.child, rate * branch.weight
-            else:
-                arcs = states, states, np.full(size, number), rate * ones
-            parts.append((np.full(len(arcs[0]), place), *arcs))
+            column, row, weight, child = diagram.arcs(END if number == _WAITING else number, level)
+            child = np.full(size, number) if number == _WAITING else child
+            parts.append((np.full(len(row), place), row, column, child, rate * weight))
         left, row, column, child, value = map(np.concatenate, zip(*parts, strict=True))
         value = np.nan_to_num(value, posinf=0, neginf=0)
         if level == len(diagram.sizes) - 1:

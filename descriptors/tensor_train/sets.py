@@ -9,9 +9,7 @@ from __future__ import annotations
 
 import math
 import random
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -34,9 +32,6 @@ _REPORT_EVERY = 1 << 13
 """Nodes between two looks at the memory that is left: some tenths of a second."""
 _BYTES_PER_ENTRY = 100
 """Bytes. A child, and its share of the results that are remembered."""
-_FRAMES_PER_LEVEL = 5
-"""Python frames of the recursion."""
-
 
 Enabled = frozenset[int]
 """Branches of terms that the higher levels only read, and that their states allow."""
@@ -53,12 +48,10 @@ class _Rules:
         self.moves, self.at = cache(self._moves), cache(self._at)
 
     def _moves(self, number: int, level: int) -> Arcs:
-        branch, states = self._diagram.branches[number], range(self._diagram.sizes[level])
-        if branch.level > level:
-            return [{(state, number)} for state in states]
-        found: Arcs = [set() for _ in states]
-        ends = (branch.target, branch.source) if self._backward else (branch.source, branch.target)
-        for state, to, rest in np.column_stack([*ends, branch.child]).tolist():
+        source, target, _, child = self._diagram.arcs(number, level)
+        ends = (target, source) if self._backward else (source, target)
+        found: Arcs = [set() for _ in range(self._diagram.sizes[level])]
+        for state, to, rest in np.column_stack([*ends, child]).tolist():
             found[state].add((to, rest))
         return found
 
@@ -94,19 +87,15 @@ class Sets:
             if number == END or not node:
                 return node if wanted(sign) else EMPTY
             if (key := (node, number, sign)) not in known:
-                branch, inside = self.diagram.branches[number], self._children[node]
-                if branch.level > level:
-                    found = [select(level + 1, child, number, sign) for child in inside]
-                else:
-                    found = [EMPTY] * len(inside)
-                    arcs = branch.source.tolist(), branch.weight.tolist(), branch.child.tolist()
-                    for state, weight, child in zip(*arcs, strict=True):
-                        more = select(level + 1, inside[state], child, _sign(sign * weight))
-                        found[state] = self._combine(found[state], more)
+                inside, found = self._children[node], [EMPTY] * self.diagram.sizes[level]
+                arcs = (column.tolist() for column in self.diagram.arcs(number, level))
+                for state, _, weight, child in zip(*arcs, strict=True):
+                    more = select(level + 1, inside[state], child, _sign(sign * weight))
+                    found[state] = self._combine(found[state], more)
                 known[key] = self._node(found)
             return known[key]
 
-        with self._deep():
+        with self.diagram.deep():
             return select(0, within, root.branch, _sign(root.rate))
 
     def closure(
@@ -143,7 +132,7 @@ class Sets:
             known[number, node, limit, enabled] = known[END, result, limit, enabled] = result
             return result
 
-        with self._deep():
+        with self.diagram.deep():
             return fire(0, END, seed, within, frozenset())
 
     def closed_class(self, reachable: int, roots: Sequence[TermRoot]) -> int:
@@ -158,7 +147,7 @@ class Sets:
             after = self.closure(seed, roots, self.whole)
             if before == reachable:
                 return after
-            with self._deep():
+            with self.diagram.deep():
                 candidates = self._combine(after, before, remove=True)
             if not candidates:
                 raise NotConverged(
@@ -216,15 +205,6 @@ class Sets:
             result = self._node([self._combine(a, b, remove) for a, b in pairs])
             self._combined[one, other, remove] = result
         return result
-
-    @contextmanager
-    def _deep(self) -> Iterator[None]:
-        limit = sys.getrecursionlimit()
-        sys.setrecursionlimit(limit + _FRAMES_PER_LEVEL * len(self.diagram.sizes))
-        try:
-            yield
-        finally:
-            sys.setrecursionlimit(limit)
 
 
 def _sign(value: float) -> float:
