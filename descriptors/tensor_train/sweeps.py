@@ -38,11 +38,11 @@ class _Site(NamedTuple):
     root: Vector
     allowed: Any
     source: Vector
-    kinds: Indices
+    table: Indices
 
     def flipped(self) -> _Site:
         operator = self.operator.permuted(3, 1, 2, 0)
-        return _Site(operator, self.root, self.allowed.T, self.source.T.copy(), self.kinds)
+        return _Site(operator, self.root, self.allowed.T, self.source.T.copy(), self.table)
 
 
 class _End(NamedTuple):
@@ -79,8 +79,8 @@ class Sweeper:
         source: Sequence[Vector] | None = None,
     ) -> None:
         self._rank, self._driven, self.residual = rank, source is not None, 0.0
-        kinds = [group(list(table), table.shape[1])[1] for table in reference.tables]
-        parts = operator, reference.roots, reference.allowed, source or reference.train.cores, kinds
+        source = source or reference.train.cores
+        parts = operator, reference.roots, reference.allowed, source, reference.tables
         sites = [_Site(*each) for each in zip(*parts, strict=True)]
         self._sites, self._other_way = [site.flipped() for site in reversed(sites)], sites
         self._cores, self._labels, self._backward = flipped(start.cores), start.labels[::-1], True
@@ -103,24 +103,24 @@ class Sweeper:
     def sweep(self, shift: float = 0.0) -> None:
         """Solve for each core once. A shift makes that an implicit Euler step of 1/shift."""
         self.residual = 0.0
-        for level, site in enumerate(self._sites):
-            left, right = self._ends[level : level + 2]
-            before, after = self._labels[level : level + 2]
-            mask = site.allowed[before][:, :, after]
-            root = mask * (left.root[:, None, None] * site.root[:, None] * right.root)
-            kinds = before, site.kinds, after
-            problem = LocalProblem(
-                left.operator, site.operator, right.operator, root, mask, kinds, shift
-            )
-            source = (
-                mask * (through(left.source, site.source) @ right.source.T)
-                if self._driven
-                else root
-            )
-            self._cores[level] = problem.improved(self._cores[level], source)
+        for level in range(len(self._sites)):
+            self._cores[level] = self._solved(level, shift)
             if level < len(self._sites) - 1:
                 self._advance(level, solved=True)
         self._turn()
+
+    def _solved(self, level: int, shift: float) -> Vector:
+        """Each state leads to one node only in the forward direction, so that one is used."""
+        site, core = self._sites[level], self._cores[level]
+        (left, right), labels = self._ends[level : level + 2], self._labels[level : level + 2]
+        if self._backward:
+            site, core, left, right, labels = self._other_way[~level], core.T, right, left, labels[::-1]
+        source = root = left.root[:, None, None] * site.root[:, None] * right.root
+        if self._driven:
+            source = through(left.source, site.source) @ right.source.T
+        problem = LocalProblem(left.operator, site.operator, right.operator, site.table, labels, root)
+        core = problem.improved(core, source, shift)
+        return core.T.copy() if self._backward else core
 
     def _turn(self) -> None:
         self._sites, self._other_way = self._other_way, self._sites

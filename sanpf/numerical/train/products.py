@@ -68,7 +68,7 @@ class Multiplier:
         first, *rest = node.operands
         if len(factors := node.factors()) > 1:
             return [factors]
-        if node.operator == "pow" and not rest[0].reads and rest[0].value == 2:
+        if self._signed and node.operator == "pow" and not rest[0].reads and rest[0].value == 2:
             return [[first, first]] if len(self._expanded(first, 0)) ** 2 <= _MOST_PRODUCTS else []
         if node.operator == "where":
             return [[as_condition(first), rest[0]], [~first, rest[1]]]
