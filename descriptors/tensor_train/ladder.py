@@ -14,7 +14,7 @@ from descriptors.runtime.machine import require_memory
 
 from .local import KRYLOV_VECTORS
 from .operator import Core
-from .reference import Reference, mean_field
+from .reference import Reference, mean_fields
 from .sweeps import ROUNDING, Sweeper, spare
 from .trains import Train, added, form, norm
 
@@ -22,8 +22,8 @@ _FIRST_RANK = 5
 """Directions at each bond of the first rung. Fewer often miss where the law lies."""
 _GROWTH = 1.5
 """The ratio of two rungs' ranks. It typically divides the error by five, at thrice the cost."""
-_DAMPED_ROUNDS = 8
-"""Implicit Euler steps at the start, each twice as long as the last. They keep y near a law."""
+_DAMPED_ROUNDS = 5
+"""Implicit Euler steps at the start, each thrice as long as the last. They keep y near a law."""
 MOST_ROUNDS = 8
 """Rounds of two sweeps on one rung. What has not settled by then needs a higher rank."""
 GAINING = 0.3
@@ -51,25 +51,18 @@ class Rung(NamedTuple):
 
 
 class Ladder:
-    """The stationary law of an operator on its closed class, which `tables` gives.
+    """The stationary law of an operator, on the closed class of the reference that it starts from.
 
     Attributes
     ----------
-    operator
-        In a unit of time in which one level's moves have a rate near 1.
     report
         Is told of each sweep.
     """
 
     def __init__(
-        self, operator: Sequence[Core], tables: Sequence[Indices], report: Callable[[str], None]
+        self, operator: Sequence[Core], start: Reference, report: Callable[[str], None]
     ) -> None:
-        flat = Reference(tables, [np.ones(core.shape[1]) for core in operator])
-        diagonal = [Core(c.shape, c.index, c.value * (c.index[1] == c.index[2])) for c in operator]
-        leaving = -form(flat.train.cores, diagonal, flat.train.cores) or 1.0
-        unit = np.array([len(operator) / leaving])
-        self.operator = [operator[0].weighted(unit, None, None, None), *operator[1:]]
-        self.report, self._flat = report, flat
+        self.operator, self._start, self.report = operator, start, report
         self.rungs: list[Rung] = []
 
     def rung(self, number: int) -> Rung:
@@ -80,7 +73,7 @@ class Ladder:
 
     def plan(self, rank: int, source_rank: int) -> None:
         """Raise unless a sweep at this rank fits in memory, and in reasonable time."""
-        sizes, width = [core.shape[1] for core in self.operator], self._flat.train.rank
+        sizes, width = [core.shape[1] for core in self.operator], self._start.train.rank
         logs = np.append(0, np.cumsum(np.log(sizes)))
         most = math.log(rank + spare(rank) + width)
         ranks = np.exp(np.minimum(logs, logs[-1] - logs + math.log(width)).clip(None, most))
@@ -93,15 +86,13 @@ class Ladder:
             raise NotConverged(f"a rank of {rank} would take too long")
 
     def _next(self) -> Rung:
+        width = self._start.train.rank
+        rank, reference, train = _FIRST_RANK + width - 1, self._start, self._start.train
         if self.rungs:
-            rank, reference, train = self.rungs[-1][:3]
-            self.plan(rank := math.ceil(_GROWTH * rank), self._flat.train.rank)
-        else:
-            self.plan(rank := _FIRST_RANK + self._flat.train.rank - 1, self._flat.train.rank)
-            reference = mean_field(self.operator, self._flat)
-            train = reference.train
+            rank, reference, train = math.ceil(_GROWTH * self.rungs[-1].rank), *self.rungs[-1][1:3]
+        self.plan(rank, width)
         below, residual, size = (train, reference), math.inf, 0.0
-        shifts = [0.5**step for step in range(0 if self.rungs else _DAMPED_ROUNDS)]
+        shifts = [3.0**-step for step in range(0 if self.rungs else _DAMPED_ROUNDS)]
         for shift in shifts + [0.0] * MOST_ROUNDS:
             reference, earlier = reference.refitted(train), reference
             train = reference.carried(train, earlier)
@@ -116,3 +107,18 @@ class Ladder:
                 break
         moved = norm(added(train.cores, reference.carried(*below).cores, -1))
         return Rung(rank, reference, train, residual, moved)
+
+
+def ladders(
+    operator: Sequence[Core], tables: Sequence[Indices], report: Callable[[str], None]
+) -> list[Ladder]:
+    """A ladder from each stable mean field, on the closed class that `tables` gives."""
+    flat = Reference(tables, [np.ones(core.shape[1]) for core in operator])
+    diagonal = [Core(c.shape, c.index, c.value * (c.index[1] == c.index[2])) for c in operator]
+    leaving = -form(flat.train.cores, diagonal, flat.train.cores) or 1.0
+    # In this unit of time one level's moves have a rate near 1, as the shifts and ssᵀ suppose.
+    operator = [
+        operator[0].weighted(np.array([len(operator) / leaving]), None, None, None),
+        *operator[1:],
+    ]
+    return [Ladder(operator, start, report) for start in mean_fields(operator, flat)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,8 +19,8 @@ from descriptors.settings import TRAIN_TOL, Settings, Step
 
 from .diagrams import Diagram, TermRoot
 from .dual import corrected_means
-from .ladder import Ladder, Rung
-from .operator import cores_of
+from .ladder import Ladder, Rung, ladders
+from .operator import Core, cores_of
 from .ordering import coupled_order
 from .sets import Sets
 from .trains import marginals
@@ -89,17 +90,20 @@ class TensorTrain:
         moves += [(-rate, diagram.total(branch)) for rate, branch in moves]
         self.history: list[Step] = []
         self._error, self._done = math.nan, 0.0
-        self._ladder = Ladder(cores_of(diagram, moves), sets.tables(self._recurrent), self._report)
+        with _numerically():
+            self._ladders = ladders(
+                cores_of(diagram, moves), sets.tables(self._recurrent), self._report
+            )
 
     @property
     def rank(self) -> int:
         """The largest rank that any answer has needed."""
-        return self._highest.train.rank
+        return self._rung().train.rank
 
     @property
     def residual(self) -> float:
         """An estimate of ‖πQ‖₁ at that rank, over a typical rate of leaving a state."""
-        return self._highest.residual / len(self.sizes)
+        return self._rung().residual / len(self.sizes)
 
     def count(self, functions: Sequence[StateFunction] = (), recurrent: bool = False) -> int:
         """The number of reachable (or `recurrent`) states in which no function is 0."""
@@ -125,64 +129,65 @@ class TensorTrain:
         roots = diagram.roots(terms)
         self._refuse_faulty(roots, signed=True)
         function = cores_of(diagram, [(root.rate, diagram.total(root.branch)) for root in roots])
-        found: list[Answer] = []
-        self._error, self._done = math.nan, 0.0
-        try:
-            with self._solving():
-                for value, error, rounding in corrected_means(self._ladder, function):
-                    size = max(abs(value), least)
-                    if error <= tol * size:
-                        return Answer(value, error)
-                    found.append(Answer(value, error))
-                    if error < size:
-                        self._error, self._done = error / size, math.log(error / size, tol)
-                    if rounding > tol * (size + error):
-                        raise NotConverged("rounding hides the rest")
-                    errors = [each.error for each in found]
-                    if (
-                        not min(errors[-_PATIENCE:])
-                        <= min(errors[:-_PATIENCE], default=math.inf) / 2
-                    ):
-                        raise NotConverged("higher ranks have stopped helping")
-        except NotConverged as stop:
-            best = min(found[::-1], key=lambda each: each.error, default=Answer(math.nan, math.inf))
-            reached = f"{best.value:.9g} ± {best.error:.1e}" if best.error < math.inf else "nothing"
-            raise NotConverged(
-                f"the tensor train confirmed {reached}, short of a relative error of {tol:.2g}, "
-                f"and {stop}; ask for a larger tol, or simulate",
-                history=self.history,
-            ) from None
-        raise AssertionError
+        first, *others = (self._confirmed(each, function, tol, least) for each in self._ladders)
+        for other in others:
+            if abs(first.value - other.value) > first.error + other.error:
+                raise NotConverged(
+                    f"the tensor train settles at {first.value:.6g} from one start and at "
+                    f"{other.value:.6g} from another; the chain has regions between which it "
+                    "passes too seldom for a train to weigh them"
+                )
+        return first
 
     def marginal(self, dimensions: Sequence[int]) -> tuple[Vector, Vector]:
         """The joint law of some dimensions, and the error of each entry."""
         shape = [self.sizes[dimension] for dimension in dimensions]
+        tests = ([Table(d, row) for row in np.eye(self.sizes[d])] for d in dimensions)
         answers = [
-            self.mean([Term({}, 1.0, being_in(dimensions, shape, state))], least=SMALL_CHANCE)
-            for state in np.ndindex(*shape)
+            self.mean([Term({}, 1.0, each)], least=SMALL_CHANCE)
+            for each in itertools.product(*tests)
         ]
         values, errors = np.transpose(answers).reshape(2, *shape)
         return values.clip(0, 1), errors
 
     def sketch(self) -> list[Vector]:
         """The law of each dimension at a low rank. It is unchecked, and serves to plan."""
-        with self._solving():
-            rung = self._ladder.rung(1)
+        rung = self._rung(1)
         laws = marginals(rung.reference.train.cores, rung.train.cores)
         return [np.abs(laws[level]) for level in np.argsort(self.order)]
 
-    @property
-    def _highest(self) -> Rung:
-        with self._solving():
-            return self._ladder.rung(max(len(self._ladder.rungs) - 1, 0))
-
-    @contextmanager
-    def _solving(self) -> Iterator[None]:
+    def _confirmed(self, ladder: Ladder, function: list[Core], tol: float, least: float) -> Answer:
+        """The mean at the first rung where it is accurate enough."""
+        errors, best = list[float](), "nothing"
+        self._error, self._done = math.nan, 0.0
+        means = corrected_means(ladder, function)
         try:
-            with single_threaded_blas(), np.errstate(over="raise", invalid="raise", divide="raise"):
-                yield
-        except (FloatingPointError, np.linalg.LinAlgError):
-            raise NotConverged("the sweeps of the tensor train diverged") from None
+            while True:
+                with _numerically():
+                    value, error, rounding = next(means)
+                if error <= tol * (size := max(abs(value), least)):
+                    return Answer(value, error)
+                if error < min(errors, default=math.inf):
+                    best = f"{value:.9g} ± {error:.1e}"
+                if error < size:
+                    self._error, self._done = error / size, math.log(error / size, tol)
+                errors.append(error)
+                if error < math.inf and rounding > tol * (size + error):
+                    raise NotConverged("rounding hides the rest")
+                if not min(errors[-_PATIENCE:]) <= min(errors[:-_PATIENCE], default=math.inf) / 2:
+                    raise NotConverged("higher ranks have stopped helping")
+        except NotConverged as stop:
+            raise NotConverged(
+                f"the tensor train confirmed {best}, short of a relative error of {tol:.2g}, and "
+                f"{stop}; ask for a larger tol, or use another method",
+                history=self.history,
+            ) from None
+
+    def _rung(self, number: int | None = None) -> Rung:
+        """A rung of the first ladder; by default the highest so far."""
+        ladder = self._ladders[0]
+        with _numerically():
+            return ladder.rung(max(len(ladder.rungs) - 1, 0) if number is None else number)
 
     def _report(self, work: str) -> None:
         step = Step(f"tensor train, {work}", len(self.history) + 1, self._error, self._done)
@@ -205,10 +210,13 @@ class TensorTrain:
                 raise InvalidRate(root.term.name, state, _worst_rate(root.term, state))
 
 
-def being_in(dimensions: Sequence[int], sizes: Sequence[int], state: Sequence[int]) -> list[Table]:
-    """Functions whose product is 1 in a state of some dimensions, and 0 in the others."""
-    places = zip(dimensions, sizes, state, strict=True)
-    return [Table(dimension, np.arange(size) == local) for dimension, size, local in places]
+@contextmanager
+def _numerically() -> Iterator[None]:
+    try:
+        with single_threaded_blas(), np.errstate(all="raise", under="ignore"):
+            yield
+    except (FloatingPointError, np.linalg.LinAlgError):
+        raise NotConverged("the sweeps of the tensor train diverged") from None
 
 
 def _worst_rate(term: Term, state: tuple[int, ...]) -> float:

@@ -43,7 +43,13 @@ class LocalProblem:
     """
 
     def __init__(
-        self, left: Vector, core: Core, right: Vector, table: Indices, labels: list[Indices], root: Vector
+        self,
+        left: Vector,
+        core: Core,
+        right: Vector,
+        table: Indices,
+        labels: list[Indices],
+        root: Vector,
     ) -> None:
         self._left, self._core, self._right, self._table = left, core, right, table
         self._members = before, after = [_members(each) for each in labels]
@@ -53,6 +59,7 @@ class LocalProblem:
         self._places = ((rows * len(states) + states) * root.shape[2] + columns)[self._real]
         self._whole = table.shape[0] == 1 and len(self._places) == root.size
         self._root = self._stacked(root)
+
     def improved(self, x: Vector, source: Vector, shift: float) -> Vector:
         """The core `x`, moved towards ``operator @ x = −source``. A shift damps the move."""
         x, root = self._stacked(x), self._root
@@ -97,7 +104,9 @@ class LocalProblem:
         entry, pair = spans(*_runs(channel, channels))
         target, source, row, column = target[pair], source[pair], rows[entry], columns[entry]
         ends = table[target, row], table[source, column]
-        kept = np.flatnonzero(_joins(self._right, after)[onward[entry], *ends] & (np.minimum(*ends) >= 0))
+        kept = np.flatnonzero(
+            _joins(self._right, after)[onward[entry], *ends] & (np.minimum(*ends) >= 0)
+        )
         in_full = np.prod(self._shape) * self._core.shape[0] * sum(self._shape[::2])
         if len(kept) * height * width * (height + width + _BLOCK_OVERHEAD) > in_full:
             return None
@@ -107,7 +116,9 @@ class LocalProblem:
         places = target * size + row[kept], np.arange(len(kept))
         summing = csr_array((self._core.value[entry], places), (nodes * size, len(kept)))
         read = source, column[kept]
-        return lambda x: (summing @ (lefts @ x[read] @ rights).reshape(-1, height * width)).reshape(shape)
+        return lambda x: (summing @ (lefts @ x[read] @ rights).reshape(-1, height * width)).reshape(
+            shape
+        )
 
     def _matrix(self, shift: float) -> Vector:
         a, i, b = np.unravel_index(self._places, self._shape)
@@ -145,10 +156,15 @@ class LocalProblem:
 
         inverses = first_inverse, np.linalg.inv(second), third_inverse, table
         spectrum = low[:, None, :, None] + own[:, None, None] + high[onward][:, :, None, :]
-        rank_one = transformed(root, *inverses) * transformed(root, first.mT, second.T, third.mT, table)
+        rank_one = transformed(root, *inverses) * transformed(
+            root, first.mT, second.T, third.mT, table
+        )
         spectrum = spectrum - 2 * left @ middle @ right - shift - rank_one
         scale = 1 / np.where(spectrum == 0, -1, spectrum)
-        return lambda x: self._real * transformed(scale * transformed(x, *inverses), first, second, third, onward).real
+        return lambda x: (
+            self._real
+            * transformed(scale * transformed(x, *inverses), first, second, third, onward).real
+        )
 
 
 def _runs(ordered: Indices, keys: Indices) -> tuple[Indices, Indices]:
@@ -182,9 +198,7 @@ def _diagonalised(matrix: Vector, members: Indices) -> tuple[Any, Any, Any]:
     return values, vectors, np.linalg.inv(vectors)
 
 
-def _gmres(
-    apply: Map, precondition: Map, residual: Vector
-) -> Vector:
+def _gmres(apply: Map, precondition: Map, residual: Vector) -> Vector:
     """SciPy's preconditions on the left, and takes longer over each step than these products do."""
     shape, size = residual.shape, np.linalg.norm(residual)
     if not size:

@@ -7,6 +7,7 @@ the smaller are ‖y‖² = Σπ²/D and the ranks. It starts as the mean field,
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from .trains import Train, flipped, marginals, overlaps, through, unfolded
 _MEAN_FIELD_PASSES = 30
 """Passes. The mean field is only a start, and a long line would take thousands to settle it."""
 _SETTLED = 1e-3
-"""Change in any probability over a pass, below which more passes do not improve the start."""
+"""Total variation of any level's law over a pass. With less, more passes do not improve a start."""
+_DISTINCT = 0.1
+"""Total variation between two mean fields at some level. Nearer ones have no barrier between."""
 _LEAK = 1e-40
 """Share of a level's largest rate that joins all its states, so that no mean-field chance is 0."""
 _MOST_SHRINKING = 0.1
@@ -33,8 +36,8 @@ class Reference:
 
     Attributes
     ----------
-    allowed
-        By level, whether a local state leads from one node of the set to another.
+    allowed, used
+        By level, whether a local state leads from one node of the set to another; and from any.
     roots, train
         √D as one factor for each level, and as a train on the set. Its norm is 1.
     """
@@ -42,6 +45,7 @@ class Reference:
     def __init__(self, tables: Sequence[Indices], weights: Sequence[Vector]) -> None:
         self.tables, self.roots = tables, list[Vector]()
         self.allowed = [table[:, :, None] == np.arange(table.max() + 1) for table in tables]
+        self.used: list[Any] = [(table >= 0).any(axis=0) for table in tables]
         mass = np.ones(1)
         for allowed, given in zip(self.allowed, weights, strict=True):
             weight = np.maximum(given / given.max(), _LEAST_WEIGHT)
@@ -53,8 +57,7 @@ class Reference:
 
     def scaled(self, operator: Sequence[Core]) -> list[Core]:
         """D^(-1/2) A D^(1/2), without the local states that the set lacks."""
-        used = (allowed.any(axis=(0, 2)) for allowed in self.allowed)
-        sites = zip(operator, self.roots, used, strict=True)
+        sites = zip(operator, self.roots, self.used, strict=True)
         return [core.weighted(None, u / root, u * root, None) for core, root, u in sites]
 
     def marginals(self) -> list[Vector]:
@@ -66,46 +69,73 @@ class Reference:
         return train.times([old / new for old, new in zip(earlier.roots, self.roots, strict=True)])
 
     def refitted(self, train: Train) -> Reference:
-        """A step towards the least Σπ²/D, at which y² has the marginals of D."""
-        weights, cores = [root**2 for root in self.roots], list(train.cores)
-        own = list(self.train.cores)
-        fits = [
-            (each, list(overlaps(flip := flipped(each), flip))[-2::-1]) for each in (cores, own)
-        ]
-        lefts = [np.ones((1, 1))] * 2
-        for level in range(len(cores)):
-            laws = []
-            for (each, rights), left in zip(fits, lefts, strict=True):
-                law = np.abs(
-                    np.einsum("aib,aib->i", through(left, each[level]), each[level] @ rights[level])
-                )
-                laws.append(np.maximum(law / law.sum(), 1e-300))
-            factor = np.maximum(np.sqrt(laws[0] / laws[1]), _MOST_SHRINKING)
-            weights[level] = weights[level] * factor
-            moved = cores[level] / np.sqrt(factor)[:, None], own[level] * np.sqrt(factor)[:, None]
-            lefts = [
-                unfolded(c).T @ unfolded(through(left, c))
-                for c, left in zip(moved, lefts, strict=True)
-            ]
+        """A step, level by level, towards the least Σπ²/D. There y² has the marginals of D."""
+        law, own = _Squares(train.cores), _Squares(self.train.cores)
+        weights = []
+        for level, root in enumerate(self.roots):
+            factor = np.maximum(np.sqrt(law.marginal(level) / own.marginal(level)), _MOST_SHRINKING)
+            weights.append(root**2 * factor)
+            law.pass_on(level, 1 / factor)
+            own.pass_on(level, factor)
         return Reference(self.tables, weights)
 
 
-def mean_field(operator: Sequence[Core], reference: Reference) -> Reference:
-    """The law under which each level is in balance with the mean rates that the others give it."""
+class _Squares:
+    """The square of a train, whose levels are reweighed one after another."""
+
+    def __init__(self, cores: list[Vector]) -> None:
+        self._cores, self._left = cores, np.ones((1, 1))
+        self._rights = list(overlaps(flipped(cores), flipped(cores)))[-2::-1]
+
+    def marginal(self, level: int) -> Vector:
+        core = self._cores[level]
+        law = np.abs((through(self._left, core) * (core @ self._rights[level])).sum(axis=(0, 2)))
+        return np.maximum(law / law.sum(), _LEAST_WEIGHT)
+
+    def pass_on(self, level: int, weight: Vector) -> None:
+        core = self._cores[level]
+        self._left = unfolded(core * weight[:, None]).T @ unfolded(through(self._left, core))
+
+
+def mean_fields(operator: Sequence[Core], flat: Reference) -> list[Reference]:
+    """The mean field from a `flat` law; or, if it has several stable ones, each of those.
+
+    They are sought from the flat law, from all first states and from all last ones. A chain that
+    seldom passes between two of them may look settled near either.
+    """
+    first, settled = _mean_field(operator, flat, [])
+    found = [first] * settled
+    for end in (0, -1):
+        weights = [np.full(len(root), _SETTLED / len(root)) for root in flat.roots]
+        for weight, used in zip(weights, flat.used, strict=True):
+            weight[np.flatnonzero(used)[end]] = 1
+        other, settled = _mean_field(operator, Reference(flat.tables, weights), found)
+        found += [other] * settled
+    return found if len(found) > 1 else [first]
+
+
+def _mean_field(
+    operator: Sequence[Core], reference: Reference, known: Sequence[Reference]
+) -> tuple[Reference, bool]:
+    """Balance each level with the mean rates that the others give it. Say if that settles anew."""
+    laws, others = reference.marginals(), [each.marginals() for each in known]
     for _ in range(_MEAN_FIELD_PASSES):
-        laws, change = reference.marginals(), 0.0
-        rights, left = [np.ones(1)], np.ones(1)
+        weights, rights, left = [], [np.ones(1)], np.ones(1)
         for core, law in zip(operator[:0:-1], laws[:0:-1], strict=True):
             rights.append(core.weighted(None, None, law, rights[-1]).summed(0))
-        for level, (core, allowed) in enumerate(zip(operator, reference.allowed, strict=True)):
-            used = np.flatnonzero(allowed.any(axis=(0, 2)))
-            rates = core.weighted(left, None, None, rights.pop()).summed(2, 1)[np.ix_(used, used)]
-            rates = np.maximum(rates, _LEAK * (np.abs(rates).max() or 1))
-            law = np.zeros(len(laws[level]))
-            law[used] = gth.stationary(rates)
-            change, laws[level] = max(change, np.abs(law - laws[level]).max()), law
+        for core, used in zip(operator, reference.used, strict=True):
+            rates = core.weighted(left, None, None, rights.pop()).summed(2, 1)[used][:, used]
+            weights.append(law := np.zeros(len(used)))
+            law[used] = gth.stationary(np.maximum(rates, _LEAK * (np.abs(rates).max() or 1)))
             left = core.weighted(left, None, law, None).summed(3)
-        reference = Reference(reference.tables, laws)
-        if change < _SETTLED:
+        reference = Reference(reference.tables, weights)
+        before, laws = laws, reference.marginals()
+        if any(_apart(laws, other) < _DISTINCT for other in others):
             break
-    return reference
+        if _apart(laws, before) < _SETTLED:
+            return reference, True
+    return reference, False
+
+
+def _apart(one: Sequence[Vector], other: Sequence[Vector]) -> float:
+    return max(np.abs(a - b).sum() / 2 for a, b in zip(one, other, strict=True))

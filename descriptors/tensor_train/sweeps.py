@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import svd
 
-from descriptors.arrays import Indices, Vector, group
+from descriptors.arrays import Indices, Vector
 
 from .local import LocalProblem
 from .operator import Core
@@ -114,11 +114,19 @@ class Sweeper:
         site, core = self._sites[level], self._cores[level]
         (left, right), labels = self._ends[level : level + 2], self._labels[level : level + 2]
         if self._backward:
-            site, core, left, right, labels = self._other_way[~level], core.T, right, left, labels[::-1]
+            site, core, left, right, labels = (
+                self._other_way[~level],
+                core.T,
+                right,
+                left,
+                labels[::-1],
+            )
         source = root = left.root[:, None, None] * site.root[:, None] * right.root
         if self._driven:
             source = through(left.source, site.source) @ right.source.T
-        problem = LocalProblem(left.operator, site.operator, right.operator, site.table, labels, root)
+        problem = LocalProblem(
+            left.operator, site.operator, right.operator, site.table, labels, root
+        )
         core = problem.improved(core, source, shift)
         return core.T.copy() if self._backward else core
 
@@ -161,10 +169,11 @@ class Sweeper:
     def _residuals(self, level: int, core: Vector) -> list[Vector]:
         """The residual on the thin basis to the right; and to the left on either basis."""
         site, (left, right) = self._sites[level], self._ends[level : level + 2]
-        probe = right.thin_operator.reshape(len(right.thin_operator), -1).T
+        part = self._other_way[~level].operator.carry(right.thin_operator, core.T.copy())
+        part = part.reshape(len(right.thin_operator), core.shape[1], -1).T
         found = []
         for operator, source in (left[:2], left[3:]):
-            residual = site.operator.carry(operator, core) @ probe
+            residual = unfolded(through(operator.reshape(len(operator), -1), part))
             if self._driven:
                 residual += unfolded(through(source, site.source)) @ right.thin_source.T
             found.append(residual)

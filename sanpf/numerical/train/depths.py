@@ -23,7 +23,7 @@ from sanpf.model.queries import Reward
 from sanpf.numerical import truncation
 from sanpf.numerical.compile.terms import ModelTerms
 from sanpf.numerical.cuts.tails import Tail, read_tail
-from sanpf.numerical.levels.repetition import hidden_threshold, settling_level
+from sanpf.numerical.levels.repetition import hidden_threshold, settling_level, stride
 from sanpf.numerical.truncation import Side
 from sanpf.results.estimates import Measurement
 
@@ -35,10 +35,12 @@ _DEEPER = 1.3
 """The ratio of the two depths. Where a tail has fallen to 1e-6, it then falls 60 times further."""
 _LEAST_FALL = 0.2
 """The mass beyond a deeper cut, over that beyond the shallower one. The error rests on it."""
-_NOISE = 1e-14
+_NOISE = 1e-17
 """Probability. A sketch may have this much anywhere, from rounding."""
 _MOST_GROWTH = 4
 """A factor on a cut in one move, since a decay that is read near the start may be far off."""
+_LONGEST_RISE = 50
+"""Levels past the last change of rates. A law that rises so far needs a deeper cut than fits."""
 _FAR = (3, 30, 1e3, 1e6, 1e12)
 """Multiples of a cut at which a drift is read. Rates are smooth past the levels that they name."""
 _SAMPLES = 512
@@ -52,9 +54,9 @@ class TwoDepths:
         self._model, self._settings = model, settings
         self._sides = list(truncation.sides(model))
         settled = {side: settling_level(model, [side]) for side in self._sides}
-        self._varying = [side for side, level in settled.items() if level is None]
+        self._steady = {side: level for side, level in settled.items() if level is not None}
         first = truncation.first_cuts(model)
-        depths = {s: truncation.depth(first, s) + (level or 0) for s, level in settled.items()}
+        depths = {s: truncation.depth(first, s) + self._steady.get(s, 0) for s in self._sides}
         self._settle(self._at(depths))
 
     def estimate(self, reward: Reward, tol: float, least: float) -> Measurement:
@@ -77,24 +79,38 @@ class TwoDepths:
 
     def _settle(self, shallow: TrainChain) -> None:
         """Choose both depths, from these on."""
-        target = _TAIL_SHARE * self._settings.tol
         while True:
             tails, now = self._tails(shallow), self._depths(shallow)
-            wanted = {
-                s: min(tail.deeper(target), _MOST_GROWTH * now[s]) for s, tail in tails.items()
-            }
-            if any(tail.mass > 10 * target for tail in tails.values()):
+            if (wanted := now | self._proposed(tails)) != now:
                 shallow = self._at(wanted)
                 continue
-            deep = self._at({side: math.ceil(_DEEPER * level) + 2 for side, level in now.items()})
+            steps = {side: stride(self._model, side[0]).step for side in now}
+            deep = self._at({s: math.ceil(_DEEPER * now[s]) + step for s, step in steps.items()})
             beyond = self._tails(deep)
-            if all(beyond[s].mass <= max(_LEAST_FALL * t.mass, _NOISE) for s, t in tails.items()):
+            if all(beyond[s].mass <= _LEAST_FALL * t.mass for s, t in tails.items()):
                 break
             shallow = deep
         self._shallow, self.chain = shallow, deep
         self.exact = shallow.count(ONE) == deep.count(ONE)
-        for side in () if self.exact else self._varying:
-            self._refuse_rebound(side)
+        for side in self._sides:
+            if not (self.exact or side in self._steady):
+                self._refuse_rebound(side)
+
+    def _proposed(self, tails: Mapping[Side, Tail]) -> dict[Side, int]:
+        """New cuts, if any tail is too heavy. Laws that still rise go first."""
+        rising = {side: tail.level for side, tail in tails.items() if tail.ratio >= 1}
+        for side, level in rising.items():
+            if level > self._steady.get(side, math.inf) + _LONGEST_RISE:
+                raise NotConverged(
+                    f"the law of '{side[0]}' has not begun to fall by level {level}, so it may be "
+                    "unstable; give truncate to choose a cut"
+                )
+        if rising:
+            return {side: 2 * level for side, level in rising.items()}
+        target = _TAIL_SHARE * self._settings.tol
+        if all(tail.mass <= 10 * target for tail in tails.values()):
+            return {}
+        return {s: min(tail.deeper(target), _MOST_GROWTH * tail.level) for s, tail in tails.items()}
 
     def _depths(self, chain: TrainChain) -> dict[Side, int]:
         return {side: truncation.depth(chain.cuts, side) for side in self._sides}
@@ -119,7 +135,8 @@ class TwoDepths:
                     f"automaton '{name}' can pass its cut before the chain settles, and a tensor "
                     "train cannot tell whether it comes back; give truncate to choose a cut"
                 )
-            tails[name, sign] = read_tail(space.windows[name], laws[space.dimension[name]], sign)
+            law = laws[space.dimension[name]]
+            tails[name, sign] = read_tail(space.windows[name], law * (law > _NOISE), sign)
         return tails
 
     def _refuse_rebound(self, side: Side) -> None:
