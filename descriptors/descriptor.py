@@ -114,7 +114,7 @@ class Descriptor(LinearOperator):
             raise InvalidInput(f"sizes is {self.sizes}; give at least one, each at least 1")
         for term in self.terms:
             term.check(self.sizes)
-        self.start = _start_functions(start, self.sizes)
+        self.start = start_functions(start, self.sizes)
         self.comm = as_communicator(comm)
         merged = merge_local_terms(self.terms)
         self._structure = self._digest(merged, values=False)
@@ -360,7 +360,8 @@ def _by_parts(product: Any, x: Any) -> Any:
     return product(np.asarray(x).ravel())
 
 
-def _start_functions(start: Sequence[Any], sizes: tuple[int, ...]) -> tuple[StateFunction, ...]:
+def start_functions(start: Sequence[Any], sizes: tuple[int, ...]) -> tuple[StateFunction, ...]:
+    """A start, given as a state or as functions, as functions whose product weighs the states."""
     if all(isinstance(each, StateFunction) for each in start):
         return tuple(start)
     if len(start) != len(sizes) or not all(0 <= s < n for s, n in zip(start, sizes, strict=True)):

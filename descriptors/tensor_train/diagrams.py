@@ -103,10 +103,6 @@ class Diagram:
         states = np.arange(self.sizes[level])
         return states, states, np.ones(len(states)), np.full(len(states), number)
 
-    def state(self, by_level: Sequence[int]) -> tuple[int, ...]:
-        """A state by dimension."""
-        return tuple(by_level[self._level[dimension]] for dimension in range(len(self.order)))
-
     @contextmanager
     def deep(self) -> Iterator[None]:
         """Let a recursion go down all the levels."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from descriptors.arrays import Vector
 
-from .ladder import GAINING, MOST_ROUNDS, Ladder, Rung
+from .ladder import GAINING, MOST_ROUNDS, Ladder, Rung, plan
 from .operator import Core
 from .sweeps import ROUNDING, Sweeper
 from .trains import Train, added, form, norm
@@ -45,7 +45,7 @@ def corrected_means(ladder: Ladder, function: Sequence[Core]) -> Iterator[Correc
     for number in itertools.count():
         rung, below = ladder.rung(number), ladder.rung(max(number - 1, 0))
         reference, root, law = rung.reference, rung.reference.train.cores, rung.train.cores
-        ladder.plan(rung.rank, (max(map(len, tables)) + 1) * reference.train.rank)
+        plan(ladder.operator, reference.tables, rung.rank, max(map(len, tables)) + 1)
         if not (size := norm(_entrywise([np.abs(table) for table in tables], root))):
             yield CorrectedMean(0.0, 0.0, 0.0)  # it is 0 on the whole class
         plain, operator = form(root, function, law), reference.scaled(ladder.operator)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from descriptors.arrays import Indices
-from descriptors.errors import NotConverged
+from descriptors.errors import TooLarge
 from descriptors.runtime.machine import require_memory
 
 from .local import KRYLOV_VECTORS
@@ -24,6 +25,10 @@ _GROWTH = 1.5
 """The ratio of two rungs' ranks. It typically divides the error by five, at thrice the cost."""
 _DAMPED_ROUNDS = 5
 """Implicit Euler steps at the start, each thrice as long as the last. They keep y near a law."""
+_ASTRAY = 10.0
+"""Residual of a first rung. Those that lead anywhere have under 1 or so."""
+_FLATTER = 0.3
+"""The power of the mean field that a second start takes. It still leans the same way."""
 MOST_ROUNDS = 8
 """Rounds of two sweeps on one rung. What has not settled by then needs a higher rank."""
 GAINING = 0.3
@@ -68,31 +73,28 @@ class Ladder:
     def rung(self, number: int) -> Rung:
         """A rung, which is solved when it is first asked for."""
         while len(self.rungs) <= number:
-            self.rungs.append(self._next())
+            self.rungs.append(self._next() if self.rungs else self._first())
         return self.rungs[number]
 
-    def plan(self, rank: int, source_rank: int) -> None:
-        """Raise unless a sweep at this rank fits in memory, and in reasonable time."""
-        sizes, width = [core.shape[1] for core in self.operator], self._start.train.rank
-        logs = np.append(0, np.cumsum(np.log(sizes)))
-        most = math.log(rank + spare(rank) + width)
-        ranks = np.exp(np.minimum(logs, logs[-1] - logs + math.log(width)).clip(None, most))
-        channels = np.array([core.shape[3] for core in self.operator])
-        entries = ranks[:-1] * sizes * ranks[1:]
-        kept = 6 * entries.sum() + 2 * channels @ ranks[1:] ** 2 + 4 * sum(sizes) * source_rank**2
-        passing = entries * (2 * KRYLOV_VECTORS + 3 * channels + 16) + 12 * np.square(sizes)
-        require_memory(8 * (kept + passing.max()), f"a tensor train of rank {rank}")
-        if entries @ (channels * ranks[1:] + sizes) > _MOST_WORK:
-            raise NotConverged(f"a rank of {rank} would take too long")
+    def _first(self) -> Rung:
+        """A mean field can make some states far too rare. A flatter start then does better."""
+        start, found = self._start, list[Rung]()
+        rank = _first_rank(start.tables)
+        with suppress(FloatingPointError, np.linalg.LinAlgError):
+            found.append(self._solved(rank, start, start.train, _DAMPED_ROUNDS))
+        if not found or found[0].residual > _ASTRAY:
+            start = Reference(start.tables, [root ** (2 * _FLATTER) for root in start.roots])
+            found.append(self._solved(rank, start, start.train, _DAMPED_ROUNDS))
+        return min(found, key=lambda rung: rung.residual)
 
     def _next(self) -> Rung:
-        width = self._start.train.rank
-        rank, reference, train = _FIRST_RANK + width - 1, self._start, self._start.train
-        if self.rungs:
-            rank, reference, train = math.ceil(_GROWTH * self.rungs[-1].rank), *self.rungs[-1][1:3]
-        self.plan(rank, width)
+        last = self.rungs[-1]
+        plan(self.operator, last.reference.tables, rank := math.ceil(_GROWTH * last.rank))
+        return self._solved(rank, last.reference, last.train, 0)
+
+    def _solved(self, rank: int, reference: Reference, train: Train, damped: int) -> Rung:
         below, residual, size = (train, reference), math.inf, 0.0
-        shifts = [3.0**-step for step in range(0 if self.rungs else _DAMPED_ROUNDS)]
+        shifts = [3.0**-step for step in range(damped)]
         for shift in shifts + [0.0] * MOST_ROUNDS:
             reference, earlier = reference.refitted(train), reference
             train = reference.carried(train, earlier)
@@ -109,10 +111,34 @@ class Ladder:
         return Rung(rank, reference, train, residual, moved)
 
 
+def plan(operator: Sequence[Core], tables: Sequence[Indices], rank: int, sources: int = 1) -> None:
+    """Raise unless a sweep at this rank fits in memory, and in reasonable time.
+
+    The right-hand side has so many `sources` for each node.
+    """
+    sizes, channels = np.array([core.shape[2:] for core in operator]).T
+    widths, logs = np.array([*map(len, tables), 1.0]), np.append(0, np.cumsum(np.log(sizes)))
+    most = np.minimum(logs, logs[-1] - logs + np.log(widths))
+    ranks = np.exp(np.minimum(most, np.log(rank + spare(rank) + widths)))
+    entries = ranks[:-1] * sizes * ranks[1:]
+    if entries @ (channels * ranks[1:] + sizes) > _MOST_WORK:
+        kinds = f", for {widths.max():,.0f} kinds of partial states," * bool(widths.max() > 1)
+        raise TooLarge(f"a tensor train of rank {rank:,}{kinds} would take too long")
+    kept = 8 * entries.sum() + 2 * channels @ ranks[1:] ** 2
+    kept += 4 * sources**2 * (widths[:-1] * sizes) @ widths[1:]
+    passing = entries * (2 * KRYLOV_VECTORS + 3 * channels + 16) + 12 * sizes**2
+    require_memory(8 * (kept + passing.max()), f"a tensor train of rank {rank:,}")
+
+
+def _first_rank(tables: Sequence[Indices]) -> int:
+    return _FIRST_RANK + max(map(len, tables)) - 1
+
+
 def ladders(
     operator: Sequence[Core], tables: Sequence[Indices], report: Callable[[str], None]
 ) -> list[Ladder]:
     """A ladder from each stable mean field, on the closed class that `tables` gives."""
+    plan(operator, tables, _first_rank(tables))
     flat = Reference(tables, [np.ones(core.shape[1]) for core in operator])
     diagonal = [Core(c.shape, c.index, c.value * (c.index[1] == c.index[2])) for c in operator]
     leaving = -form(flat.train.cores, diagonal, flat.train.cores) or 1.0

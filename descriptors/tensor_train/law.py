@@ -11,18 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from descriptors.arrays import Vector
-from descriptors.descriptor import _start_functions
-from descriptors.errors import EmptyStart, InvalidInput, InvalidRate, NotConverged, TooLarge
-from descriptors.kronecker.terms import StateFunction, Table, Term, merge_local_terms, product
+from descriptors.descriptor import start_functions
+from descriptors.errors import (
+    InvalidInput,
+    NotConverged,
+    OutOfMemory,
+    TooLarge,
+)
+from descriptors.kronecker.terms import StateFunction, Table, Term, merge_local_terms
 from descriptors.runtime.machine import single_threaded_blas
 from descriptors.settings import TRAIN_TOL, Settings, Step
 
-from .diagrams import Diagram, TermRoot
 from .dual import corrected_means
 from .ladder import Ladder, Rung, ladders
-from .operator import Core, cores_of
-from .ordering import coupled_order
-from .sets import Sets
+from .layout import LaidChain
+from .operator import Core
 from .trains import marginals
 
 MOST_LOCAL_STATES = 1500
@@ -71,29 +74,17 @@ class TensorTrain:
         if max(self.sizes) > MOST_LOCAL_STATES:
             raise TooLarge(
                 f"a tensor train takes automata of up to {MOST_LOCAL_STATES:,} states, and one has "
-                f"{max(self.sizes):,}; split it, or use the descriptor"
+                f"{max(self.sizes):,}, so split that or use the descriptor"
             )
         for term in terms:
             term.check(self.sizes)
-        terms = merge_local_terms(terms)
-        self.order = coupled_order(len(self.sizes), terms)
-        self._diagram = diagram = Diagram(self.sizes, self.order)
-        self._sets = sets = Sets(diagram)
-        roots = diagram.roots(terms)
-        seed = self._region(_start_functions(start, self.sizes), sets.whole)
-        if not seed:
-            raise EmptyStart("the start gives no state any weight")
-        self._reachable = sets.closure(seed, roots, sets.whole)
-        self._refuse_faulty(roots, signed=False)
-        self._recurrent = sets.closed_class(self._reachable, roots)
-        moves = [(root.rate, root.branch) for root in roots]
-        moves += [(-rate, diagram.total(branch)) for rate, branch in moves]
+        terms, start = merge_local_terms(terms), start_functions(start, self.sizes)
+        self._chain = chain = LaidChain.best(self.sizes, terms, start)
+        self.order = chain.diagram.order
         self.history: list[Step] = []
         self._error, self._done = math.nan, 0.0
         with _numerically():
-            self._ladders = ladders(
-                cores_of(diagram, moves), sets.tables(self._recurrent), self._report
-            )
+            self._ladders = ladders(chain.generator(), chain.tables, self._report)
 
     @property
     def rank(self) -> int:
@@ -107,13 +98,14 @@ class TensorTrain:
 
     def count(self, functions: Sequence[StateFunction] = (), recurrent: bool = False) -> int:
         """The number of reachable (or `recurrent`) states in which no function is 0."""
-        region = self._region(functions, self._recurrent if recurrent else self._reachable)
-        return region and self._sets.count(region)
+        chain = self._chain
+        region = chain.region(functions, chain.recurrent if recurrent else chain.reachable)
+        return region and chain.sets.count(region)
 
     def example(self, functions: Sequence[StateFunction]) -> tuple[int, ...] | None:
         """A reachable state in which no function is 0, if there is one."""
-        region = self._region(functions, self._reachable)
-        return self._diagram.state(self._sets.pick(region)) if region else None
+        region = self._chain.region(functions, self._chain.reachable)
+        return self._chain.example(region) if region else None
 
     def mean(
         self, measure: StateFunction | Sequence[Term], tol: float | None = None, least: float = 0.0
@@ -125,10 +117,7 @@ class TensorTrain:
         terms = [Term({}, 1.0, [measure])] if isinstance(measure, StateFunction) else measure
         for term in terms:
             term.check(self.sizes)
-        diagram, tol = self._diagram, tol or self.settings.tol
-        roots = diagram.roots(terms)
-        self._refuse_faulty(roots, signed=True)
-        function = cores_of(diagram, [(root.rate, diagram.total(root.branch)) for root in roots])
+        function, tol = self._chain.function(terms), tol or self.settings.tol
         first, *others = (self._confirmed(each, function, tol, least) for each in self._ladders)
         for other in others:
             if abs(first.value - other.value) > first.error + other.error:
@@ -158,7 +147,7 @@ class TensorTrain:
 
     def _confirmed(self, ladder: Ladder, function: list[Core], tol: float, least: float) -> Answer:
         """The mean at the first rung where it is accurate enough."""
-        errors, best = list[float](), "nothing"
+        errors, best = list[float](), "no answer"
         self._error, self._done = math.nan, 0.0
         means = corrected_means(ladder, function)
         try:
@@ -167,7 +156,7 @@ class TensorTrain:
                     value, error, rounding = next(means)
                 if error <= tol * (size := max(abs(value), least)):
                     return Answer(value, error)
-                if error < min(errors, default=math.inf):
+                if error < min(errors, default=math.inf) and len(self._ladders) == 1:
                     best = f"{value:.9g} ± {error:.1e}"
                 if error < size:
                     self._error, self._done = error / size, math.log(error / size, tol)
@@ -176,12 +165,14 @@ class TensorTrain:
                     raise NotConverged("rounding hides the rest")
                 if not min(errors[-_PATIENCE:]) <= min(errors[:-_PATIENCE], default=math.inf) / 2:
                     raise NotConverged("higher ranks have stopped helping")
-        except NotConverged as stop:
-            raise NotConverged(
-                f"the tensor train confirmed {best}, short of a relative error of {tol:.2g}, and "
-                f"{stop}; ask for a larger tol, or use another method",
-                history=self.history,
-            ) from None
+        except (NotConverged, TooLarge) as stop:
+            told = (
+                f"the tensor train came to {best}, short of a relative error of {tol:.2g}, and "
+                f"{stop}; ask for a larger tol"
+            )
+            if isinstance(stop, OutOfMemory):
+                raise TooLarge(told) from None
+            raise NotConverged(told, history=self.history) from None
 
     def _rung(self, number: int | None = None) -> Rung:
         """A rung of the first ladder; by default the highest so far."""
@@ -195,20 +186,6 @@ class TensorTrain:
         if self.settings.progress:
             self.settings.progress(step)
 
-    def _region(self, functions: Sequence[StateFunction], within: int) -> int:
-        roots = self._diagram.roots([Term({}, 1.0, functions, "a condition")])
-        return self._sets.where(within, roots[0], lambda sign: True) if roots else 0
-
-    def _refuse_faulty(self, roots: Sequence[TermRoot], signed: bool) -> None:
-        """Raise if a reachable state has a rate that is undefined, or negative unless `signed`."""
-        for root in roots:
-            if self._diagram.branches[root.branch].sound and 0 < root.rate < math.inf:
-                continue
-            wanted = math.isnan if signed else lambda sign: sign != 1
-            if region := self._sets.where(self._reachable, root, wanted):
-                state = self._diagram.state(self._sets.pick(region))
-                raise InvalidRate(root.term.name, state, _worst_rate(root.term, state))
-
 
 @contextmanager
 def _numerically() -> Iterator[None]:
@@ -217,11 +194,3 @@ def _numerically() -> Iterator[None]:
             yield
     except (FloatingPointError, np.linalg.LinAlgError):
         raise NotConverged("the sweeps of the tensor train diverged") from None
-
-
-def _worst_rate(term: Term, state: tuple[int, ...]) -> float:
-    rates = product(term.functions, dict(enumerate(state)), np.array([term.rate]))
-    for dimension, factor in term.factors.items():
-        rates = np.outer(rates, factor[[state[dimension]]].data)
-        rates = np.array([rates.min(), rates.max()])
-    return float(rates.min() if rates.min() < 0 else rates.max())

@@ -22,8 +22,11 @@ _MOST_MOVES = 3000
 """Tries to move a dimension, from one start: a few tenths of a second."""
 
 
-def coupled_order(count: int, terms: Sequence[Term]) -> list[int]:
-    """The dimensions 0 to `count` - 1, in the order for a train."""
+def coupled_orders(count: int, terms: Sequence[Term]) -> list[tuple[int, ...]]:
+    """The best order by coupling; that with the most coupled dimension first; and the given one.
+
+    A hub is best placed first if it constrains the states of the others, as a polling server does.
+    """
     touched = (frozenset(t.factors).union(*(f.reads for f in t.functions)) for t in terms)
     couplings = list({each for each in touched if len(each) > 1})
     member = np.zeros((len(couplings), count))
@@ -33,7 +36,9 @@ def coupled_order(count: int, terms: Sequence[Term]) -> list[int]:
     alike = member.T @ member / np.outer(lengths, lengths)
     np.fill_diagonal(alike, 0)
     parts = grouped([components(csr_array(alike), strong=False)], np.arange(count))
-    return [int(d) for part in parts for d in part[_arranged(alike[np.ix_(part, part)])]]
+    best = tuple(int(d) for part in parts for d in part[_arranged(alike[np.ix_(part, part)])])
+    hub = int(member.sum(axis=0).argmax())
+    return list(dict.fromkeys([best, tuple(dict.fromkeys([hub, *best])), tuple(range(count))]))
 
 
 def _arranged(alike: Vector) -> Indices:

@@ -25,9 +25,6 @@ EMPTY = 0
 """The empty set, at any level."""
 _PRESENT = 1
 """The set below the last level that is not empty."""
-_MOST_ENTRIES = 30_000_000
-"""Children of all nodes. A search that has made more has run for a minute or so, and its sets are
-far too irregular for a train."""
 _REPORT_EVERY = 1 << 13
 """Nodes between two looks at the memory that is left: some tenths of a second."""
 _BYTES_PER_ENTRY = 100
@@ -68,14 +65,17 @@ class _Rules:
 
 
 class Sets:
-    """Subsets of the states of a diagram. Each is a number, equal only for equal sets."""
+    """Subsets of the states of a diagram. Each is a number, equal only for equal sets.
 
-    def __init__(self, diagram: Diagram) -> None:
-        self.diagram = diagram
+    Its `entries` are the children of all nodes so far. Far past `most_entries`, it gives up.
+    """
+
+    def __init__(self, diagram: Diagram, most_entries: int) -> None:
+        self.diagram, self._most_entries = diagram, most_entries
         self._children: list[tuple[int, ...]] = [(), ()]
         self._numbers: dict[tuple[int, ...], int] = {}
         self._combined: dict[tuple[int, int, bool], int] = {}
-        self._entries, self.whole = 0, _PRESENT
+        self.entries, self.whole = 0, _PRESENT
         for size in reversed(diagram.sizes):
             self.whole = self._node([self.whole] * size)
 
@@ -188,11 +188,11 @@ class Sets:
         if (number := self._numbers.get(key)) is None:
             number = self._numbers[key] = len(self._children)
             self._children.append(key)
-            self._entries += len(key)
+            self.entries += len(key)
             if not number % _REPORT_EVERY:
                 announce("finding the reachable states", number)
-                require_memory(_BYTES_PER_ENTRY * self._entries, "finding the reachable states")
-                if self._entries > _MOST_ENTRIES:
+                require_memory(_BYTES_PER_ENTRY * self.entries, "finding the reachable states")
+                if self.entries > self._most_entries:
                     raise TooLarge("the reachable states are too irregular for a tensor train")
         return number
 

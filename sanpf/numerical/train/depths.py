@@ -13,7 +13,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from descriptors import Settings, Table
-from descriptors.kronecker.terms import product
+from descriptors.kronecker.terms import product, scaled
 from descriptors.tensor_train.law import MOST_LOCAL_STATES
 from sanpf.errors import NotConverged
 from sanpf.model.expressions import ONE, Variable
@@ -39,7 +39,7 @@ _NOISE = 1e-17
 """Probability. A sketch may have this much anywhere, from rounding."""
 _MOST_GROWTH = 4
 """A factor on a cut in one move, since a decay that is read near the start may be far off."""
-_LONGEST_RISE = 50
+_LONGEST_RISE = 100
 """Levels past the last change of rates. A law that rises so far needs a deeper cut than fits."""
 _FAR = (3, 30, 1e3, 1e6, 1e12)
 """Multiples of a cut at which a drift is read. Rates are smooth past the levels that they name."""
@@ -48,29 +48,30 @@ _SAMPLES = 512
 
 
 class TwoDepths:
-    """A model with infinite automata. `chain` has the deeper cuts."""
+    """A model with infinite automata. `chain` has the deeper cuts, and `shallow` the others."""
 
     def __init__(self, model: Model, settings: Settings) -> None:
         self._model, self._settings = model, settings
         self._sides = list(truncation.sides(model))
         settled = {side: settling_level(model, [side]) for side in self._sides}
         self._steady = {side: level for side, level in settled.items() if level is not None}
+        self._steps = {side: stride(model, side[0]).step for side in self._sides}
         first = truncation.first_cuts(model)
         depths = {s: truncation.depth(first, s) + self._steady.get(s, 0) for s in self._sides}
         self._settle(self._at(depths))
 
     def estimate(self, reward: Reward, tol: float, least: float) -> Measurement:
         """As for `TrainChain`. The cuts move out as far as it needs."""
-        depths = self._depths(self._shallow)
+        depths = self._depths(self.shallow)
         for expression in (reward.rate, *reward.firings.values()):
             for side in (side for side in self._sides if side[0] in expression.reads):
                 named = levels_named(expression), hidden_threshold(self._model, side, expression)
-                depths[side] = max(depths[side], max(named) + 1)
-        if depths != self._depths(self._shallow) and not self.exact:
+                depths[side] = max(depths[side], *named)
+        if depths != self._depths(self.shallow) and not self.exact:
             self._settle(self._at(depths))
         while not self.exact:
             value, error = self.chain.estimate(reward, tol / 3, least)
-            other, doubt = self._shallow.estimate(reward, tol / 3, least)
+            other, doubt = self.shallow.estimate(reward, tol / 3, least)
             error += abs(value - other) + (error + doubt) * _LEAST_FALL / (1 - _LEAST_FALL)
             if error <= tol * max(abs(value), least):
                 return Measurement(value, error)
@@ -84,13 +85,14 @@ class TwoDepths:
             if (wanted := now | self._proposed(tails)) != now:
                 shallow = self._at(wanted)
                 continue
-            steps = {side: stride(self._model, side[0]).step for side in now}
-            deep = self._at({s: math.ceil(_DEEPER * now[s]) + step for s, step in steps.items()})
+            deep = self._at(
+                {s: math.ceil(_DEEPER * now[s]) + step for s, step in self._steps.items()}
+            )
             beyond = self._tails(deep)
             if all(beyond[s].mass <= _LEAST_FALL * t.mass for s, t in tails.items()):
                 break
             shallow = deep
-        self._shallow, self.chain = shallow, deep
+        self.shallow, self.chain = shallow, deep
         self.exact = shallow.count(ONE) == deep.count(ONE)
         for side in self._sides:
             if not (self.exact or side in self._steady):
@@ -129,14 +131,18 @@ class TwoDepths:
     def _tails(self, chain: TrainChain) -> dict[Side, Tail]:
         laws, space, tails = chain.train.sketch(), chain.space, {}
         for (name, sign), level in self._depths(chain).items():
-            edge = Variable(name, "@level") == sign * level
+            edge = sign * Variable(name, "@level") > level - self._steps[name, sign]
             if chain.count(edge) > chain.count(edge, recurrent=True):
                 raise NotConverged(
                     f"automaton '{name}' can pass its cut before the chain settles, and a tensor "
                     "train cannot tell whether it comes back; give truncate to choose a cut"
                 )
-            law = laws[space.dimension[name]]
-            tails[name, sign] = read_tail(space.windows[name], law * (law > _NOISE), sign)
+            window, law = space.windows[name], laws[space.dimension[name]]
+            tail = read_tail(window, law := law * (law > _NOISE), sign)
+            # A rare burst piles up at the cut, however fast the rest of the law falls.
+            quarter = (level - sign * window.level) // max(level // 4, self._steps[name, sign])
+            piled = law[quarter == 0].sum() > law[quarter == 1].sum()
+            tails[name, sign] = tail._replace(ratio=1.0, mass=1.0) if piled else tail
         return tails
 
     def _refuse_rebound(self, side: Side) -> None:
@@ -155,7 +161,7 @@ class TwoDepths:
                 moves = term.factors.pop(own).tocoo()
                 rates = product(term.row_sums(), states, np.full(_SAMPLES, term.rate))
                 for way, rise in enumerate(np.outer([1, -1], level[moves.col] - level[moves.row])):
-                    by_state = np.bincount(moves.row, moves.data * rise.clip(0), len(level))
+                    by_state = np.bincount(moves.row, scaled(moves.data, rise.clip(0)), len(level))
                     flows[way] += product([Table(own, by_state)], states, rates).sum()
             with np.errstate(all="ignore"):
                 return float(flows[0] and flows[0] / flows[1])

@@ -13,7 +13,7 @@ from descriptors.arrays import Vector
 from descriptors.tensor_train.law import SMALL_CHANCE
 from sanpf.errors import ModelError, NotConverged
 from sanpf.model.automaton import Automaton
-from sanpf.model.expressions import ONE, Variable, apply
+from sanpf.model.expressions import ONE, Expression, Variable, apply
 from sanpf.model.model import Model
 from sanpf.model.queries import Derived, LongRun, Reward
 from sanpf.model.states import Window
@@ -21,12 +21,14 @@ from sanpf.numerical.advice import advised
 from sanpf.numerical.resets import resetting
 from sanpf.numerical.truncation import given_cuts
 from sanpf.results.derived import derived_within
-from sanpf.results.display import Section, TextTable
+from sanpf.results.display import Section, TextTable, abridged
 from sanpf.results.estimates import EstimatedSolution, Measurement
 
 from .chain import TrainChain
 from .depths import TwoDepths
 
+_GLANCE = 1e-3
+"""Relative error of the means in a printed law. Nobody asked for them, so they must be quick."""
 _MOST_TIGHTENINGS = 4
 """Tries at arithmetic, each with parts as much more accurate as the last one showed it to need."""
 
@@ -79,12 +81,12 @@ class TrainLaw(EstimatedSolution):
     def _estimate(self, reward: Reward) -> Measurement:
         return self._within(self._tol, reward)
 
-    @advised()
     def _within(self, tol: float, reward: Reward, least: float = 0.0) -> Measurement:
         key = reward.rate.digest, *((name, each.digest) for name, each in reward.firings.items())
         known = self._known.get(key)
         if known is None or known.error > tol * max(abs(known.value), least):
-            known = self._known[key] = self._source.estimate(reward, tol, least)
+            with advised(self.network, self.method):
+                known = self._known[key] = self._source.estimate(reward, tol, least)
         return known
 
     def _estimate_arithmetic(self, query: Derived) -> Measurement:
@@ -102,7 +104,7 @@ class TrainLaw(EstimatedSolution):
         raise NotConverged(f"the arithmetic cancels, and is sure only to {value:.9g} ± {error:.1e}")
 
     def _marginal(self, automata: Sequence[Automaton]) -> tuple[Sequence[Window], Vector]:
-        chain = self._chain if isinstance(self._source, TrainChain) else self._source._shallow
+        chain = self._source if isinstance(self._source, TrainChain) else self._source.shallow
         windows = [chain.space.windows[automaton.name] for automaton in automata]
         table = np.zeros([window.size for window in windows])
         for state in np.ndindex(table.shape):
@@ -112,6 +114,20 @@ class TrainLaw(EstimatedSolution):
             )
             table[state] = self._within(self._tol, Reward(apply("mul", *tests)), SMALL_CHANCE).value
         return windows, table.clip(0)
+
+    def _sections(self) -> Iterator[Section]:
+        def row(variable: Expression) -> tuple[Any, ...]:
+            try:
+                value, error = self._within(max(self._tol, _GLANCE), Reward(variable), SMALL_CHANCE)
+            except NotConverged:
+                return variable, None, "not confirmed"
+            return variable, value, f"{error:.1e}"
+
+        plain = [each.state for each in self.network.automata if not each.states.variables]
+        means = abridged(
+            ["mean of", "roughly", "error"], [*plain, *self.network.variables.values()], row
+        )
+        yield from (*self._heading(), *means, *self._evidence())
 
     def _details(self) -> Iterator[Section]:
         rows: list[tuple[str, Any]] = [("rank", self.rank)]
