@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import block_diag, expm
 from scipy.stats import gamma
 
-from sanpf import ModelError, parameter, solve
+from sanpf import ModelError, evaluate, parameter, solve
 from sanpf.stations import (
     FCFS,
     IS,
@@ -48,6 +48,7 @@ def test_cobham_with_no_capacity():
     waits = [result.station("p", c).waiting_time for c in services]
     assert waits == close([residual / 0.8, residual / (0.8 * 0.5)])
     assert [result.station(None).throughput, result.station("p").utilisation] == close([1.6, 0.5])
+    assert not any("#" in name for name in evaluate(result.network))
 
 
 def test_cobham_with_several_servers():

@@ -118,8 +118,9 @@ def _default_results(network: Model) -> dict[str, Query]:
             results |= {f"P({name}={label})": level == k for k, label in enumerate(labels)}
         else:
             results[f"mean({name})"] = automaton.state
-    if len(network.actions) <= _MOST_DEFAULT_THROUGHPUTS:
-        results |= {f"throughput({name})": throughput(name) for name in network.actions}
+    actions = [name for name in network.actions if name not in network.ledger.internal]
+    if len(actions) <= _MOST_DEFAULT_THROUGHPUTS:
+        results |= {f"throughput({name})": throughput(name) for name in actions}
     return results
 
 

@@ -104,6 +104,8 @@ class Ledger:
         The stations that send a customer on at once when they are full.
     unordered
         The FCFS and LCFS stations whose counters are right only in the long run.
+    internal
+        The labels that only pass a departure from one automaton to the next.
     blueprint
         How `assemble` made the network.
     arrays
@@ -117,6 +119,7 @@ class Ledger:
     caveats: Mapping[str, str] = field(default_factory=dict)
     bypassed: tuple[str, ...] = ()
     unordered: tuple[str, ...] = ()
+    internal: frozenset[str] = frozenset()
     blueprint: Blueprint | None = None
     arrays: tuple[tuple[Expression, ...], ...] = ()
     least_states: Expression = ZERO

@@ -119,7 +119,8 @@ def assemble(parts: Iterable[Connection | Station], **options: Any) -> Network:
         stations, connections, set(occupied), lambda p: dict(_split(p, routes)).get(None)
     )
     blueprint = blueprint_for(network, list(met), stations, drawn, options.get("forbidden"))
-    network.ledger = dataclasses.replace(ledger, blueprint=blueprint)
+    internal = frozenset(step.label for step in steps)
+    network.ledger = dataclasses.replace(ledger, internal=internal, blueprint=blueprint)
     return network.with_results(options["results"]) if options.get("results") else network
 
 
