@@ -1,0 +1,47 @@
+"""One server and one browser for all of these tests, and a fresh page for each."""
+
+import shutil
+
+import pytest
+
+from tests.editor.driving import Editor
+from tests.server.running import serving
+
+# Without these, Chromium calls on its makers at each start.
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+]
+
+
+@pytest.fixture(scope="package")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not path:
+        pytest.skip("the editor's tests need chromium on PATH")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
+
+
+@pytest.fixture(scope="package")
+def server(browser):
+    with serving() as running:
+        yield running
+
+
+@pytest.fixture
+def unopened(browser):
+    """An editor that has yet to visit a server. Its page may not fail, or call on another host."""
+    with browser.new_context(viewport={"width": 1400, "height": 900}) as context:
+        editor = Editor(context.new_page())
+        yield editor
+    assert editor.mishaps == []
+
+
+@pytest.fixture
+def editor(unopened, server):
+    return unopened.visit(server)
