@@ -177,8 +177,9 @@ def test_a_cell_of_an_infinite_matrix_sets_every_level_or_one(editor):
     assert editor.column("Automata", "load") == {"counter1": 0.25}
     editor.field("Edit every level at once").uncheck()
     editor.enter("F, local moves, from 1 to 0", 2)
-    busy = 1 / 2 / (1 - 1 / 4)
-    assert editor.column("Automata", "load") == shown({"counter1": busy / (1 + busy)})
+    weights = np.cumprod([1, 1 / 2, *[1 / 4] * 40])
+    mean = np.average(range(len(weights)), weights=weights)
+    assert editor.column("Automata", "mean") == shown({"counter1": mean})
 
 
 def test_a_closed_network_by_keys_alone(editor):
@@ -208,7 +209,7 @@ def test_a_closed_network_by_keys_alone(editor):
     editor.press("/", "Enter", "c", "ArrowDown", "Enter")
     weights = np.array([1, 3 / 2, 3 * 2 / 4, 3 * 2 / 8])
     assert editor.table("Stations")["queue1"]["customers"] == shown(
-        weights @ range(4) / weights.sum()
+        np.average(range(4), weights=weights)
     )
 
     editor.press("/", "Enter", "ArrowRight", "Shift+ArrowDown")
