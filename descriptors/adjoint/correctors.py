@@ -5,72 +5,68 @@ None has to be right: `poisson` measures what each has achieved, and asks again 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
+from descriptors.anderson import mixture
 from descriptors.arrays import Vector
 from descriptors.descriptor import COMPILE_ABOVE
 from descriptors.errors import NotConverged
 from descriptors.progress import announce
 from descriptors.runtime.machine import single_threaded_blas
 from descriptors.solvers.driver import LAST_RESORT_FLOPS, LAST_RESORT_STATES, QUICK_FLOPS
+from descriptors.solvers.iteration import affordable_depth
 from descriptors.solvers.run import Run
 
 from .rooted import Rooted
 
 Corrector = Callable[[Vector, float], Vector]
 """From e and a spread, an h with which the entries of e + Q h should be no further apart."""
+Product = Callable[[Vector], Vector]
 Precondition = Callable[[Vector, Vector], None]
+"""Puts a rough h for e in its second argument."""
 
-_FEW_PAIRS = 3
-"""Pairs of sweeps after a coarse correction. They outweigh its cost and that of BiCGStab."""
-_MANY_PAIRS = 48
-"""Pairs of sweeps after a coarse correction, where values must be carried a long way."""
-_SWEEPS_PER_LEVEL = 8
-"""Sweeps for each state of the longest dimension. So many carry a value along a drifting queue."""
+_DEPTH = 4
+"""Past steps in Anderson's mix. Each costs two vectors, and more gain little."""
+_VECTORS = 12
+"""Vectors besides those: of a step, of the sweeps and aggregates, and of the last pass."""
 _MOST_GAIN = 1e-12
 """Share of the spread that one correction leaves. Rounding would spoil any further fall."""
 _USEFUL_GAIN = 1e-4
-"""Share of the spread. An iteration that stalls below it may do as well again from a new start."""
-_DIVERGED = 1e12
-"""Times the first spread. Rounding would keep an iteration from coming back below that."""
-_FIRST_STEPS = 16
-"""Half-steps of BiCGStab. Its residual may well rise in so many, so it is not judged before."""
+"""Of the first step. An iteration that stalls below it has left only its own rounding."""
+_JUDGED_AFTER = 3
+"""The patience over the steps before the pace is judged. At first, rare states are stirred up."""
+_LEVELS_PER_STEP = 40
+"""States of the longest dimension. A step carries a value over so many, along a drifting queue."""
 _PATIENCE = 60
 """Steps. Setting up and running the next corrector costs about as much."""
 _MOST_STEPS = 1000
 """Steps of the last resort, which is some tens of times a hard solve."""
 
 
-def correctors(run: Run) -> Iterator[Callable[[], Corrector]]:
-    """Makers of the correctors to try in turn. They may raise `TooLarge` or `NotConverged`."""
+def correctors(run: Run, slopes: Product) -> Iterator[Callable[[], Corrector]]:
+    """Makers of the correctors to try in turn. They may raise `TooLarge` or `NotConverged`.
+
+    `slopes` gives Q h more slowly than the kernels, but without their rounding, which is in
+    proportion to h and would drown a weak link.
+    """
     size, descriptor = run.chain.size, run.chain.descriptor
     if run.exact or size <= COMPILE_ABOVE:
         yield partial(_reduction, run, LAST_RESORT_FLOPS if run.exact else QUICK_FLOPS)
     from .preconditioners import CorrectedSweeps, Multilevel
 
-    shared = cache(lambda: CorrectedSweeps(run, _FEW_PAIRS))
-
-    def aggregated(pairs: int) -> Precondition:
-        shared().pairs = pairs
-        return shared()
-
-    carrying = _SWEEPS_PER_LEVEL * max(descriptor.sizes) // (2 * _MANY_PAIRS) + _FIRST_STEPS
-    yield lambda: _Iteration(run, aggregated(_FEW_PAIRS), _FIRST_STEPS, _PATIENCE).bicgstab
-    yield (
-        lambda: (
-            _Iteration(run, aggregated(_MANY_PAIRS), min(carrying, _MOST_STEPS), _PATIENCE).plain
-        )
-    )
+    # Until values have reached the rarest states the spread cannot fall, and mixing delays them.
+    carrying = min(max(descriptor.sizes) // _LEVELS_PER_STEP, _MOST_STEPS)
+    yield lambda: _Mixing(run, CorrectedSweeps(run), _by_kernels(run), _PATIENCE, carrying)
     if descriptor.comm.size == 1:
-        yield lambda: _Iteration(run, Multilevel(run), _PATIENCE // 2, 2 * _PATIENCE).bicgstab
+        yield lambda: _Mixing(run, Multilevel(run), slopes, 3 * _PATIENCE)
         if size <= LAST_RESORT_STATES and not run.exact:
             yield partial(_reduction, run, LAST_RESORT_FLOPS)
-    yield lambda: _Iteration(run, aggregated(_MANY_PAIRS), _PATIENCE, _MOST_STEPS).bicgstab
+    yield lambda: _Mixing(run, CorrectedSweeps(run), slopes, _MOST_STEPS)
 
 
 def _reduction(run: Run, max_flops: float) -> Corrector:
@@ -79,96 +75,92 @@ def _reduction(run: Run, max_flops: float) -> Corrector:
     return lambda e, _: rooted.solve(descriptor.whole(e))[descriptor.own]
 
 
-class _Iteration:
-    """Iterations that see the true residual. Its mean under the run's law is taken out, which makes
-    the equations regular even if that law is wrong.
+def _by_kernels(run: Run) -> Product:
+    descriptor, restart = run.chain.descriptor, run.chain.restart
 
-    After its `first` steps, one gives up if at its pace it would need over `patience` more.
+    def product(h: Vector) -> Vector:
+        slopes = descriptor.multiply_right(h)
+        if restart:
+            slopes += descriptor.inner(restart.entry, h) * restart.leak
+        return slopes
+
+    return product
+
+
+class _Mixing:
+    """Corrects for the residual again and again, under Anderson acceleration.
+
+    The residual loses its mean under the run's law, which makes the equations regular even if that
+    law is wrong. It starts with some `unmixed` steps, and gives up if at its pace it would need
+    over `patience` more.
     """
 
-    def __init__(self, run: Run, precondition: Precondition, first: int, patience: int) -> None:
-        self.descriptor, self.restart, self.law = run.chain.descriptor, run.chain.restart, run.law
-        self.precondition, self.first, self.patience = precondition, first, patience
-
-    def plain(self, e: Vector, spread: float) -> Vector:
-        """Correct for the residual, again and again.
-
-        A sweep carries a value only a few states against a drift. Until it has reached the rarest
-        ones the spread does not fall, and Krylov methods are slower than this.
-        """
-        return self._solved(e, spread, self._plain_steps)
-
-    def bicgstab(self, e: Vector, spread: float) -> Vector:
-        """BiCGStab, preconditioned on the right."""
-        return self._solved(e, spread, self._bicgstab_steps)
+    def __init__(
+        self,
+        run: Run,
+        precondition: Precondition,
+        product: Product,
+        patience: int,
+        unmixed: int = 0,
+    ) -> None:
+        self.descriptor, self.law = run.chain.descriptor, run.law
+        self.precondition, self.product = precondition, product
+        self.patience, self.unmixed = patience, unmixed
+        self.depth = affordable_depth(run, 2 * _DEPTH, _VECTORS) // 2
 
     @single_threaded_blas()
-    def _solved(
-        self, e: Vector, spread: float, steps: Callable[[Vector, Vector], Iterator[None]]
-    ) -> Vector:
+    def __call__(self, e: Vector, spread: float) -> Vector:
         scale = self.descriptor.spread(e)
-        residual, h, left = e / scale, np.zeros(len(e)), [1.0]
-        residual -= self.descriptor.inner(self.law, residual)
-        goal = max(spread / scale, _MOST_GAIN)
+        residual, h, goal = (
+            self._centred(e / scale),
+            np.zeros(len(e)),
+            max(spread / scale, _MOST_GAIN),
+        )
+        left, lengths = [1.0], []
         with np.errstate(all="ignore"):
-            for _ in steps(residual, h):
-                left.append(self.descriptor.spread(residual))
-                if not goal < left[-1] < _DIVERGED or self._is_slow(left, goal):
+            for step, length in self._steps(residual):
+                h += step
+                residual += self.product(step)
+                left.append(self.descriptor.spread(self._centred(residual)))
+                lengths.append(length)
+                if not goal < left[-1] < math.inf or self._is_slow(left, goal):
                     break
-        if not left[-1] <= max(goal, _USEFUL_GAIN):
+        if not (left[-1] <= goal or lengths[-1] < _USEFUL_GAIN * lengths[0]):
             raise NotConverged("the iteration on the Poisson equation stalled")
         h *= scale
         return h
 
+    def _steps(self, residual: Vector) -> Iterator[tuple[Vector, float]]:
+        """Each step for the residual as it then is, with the length of the plain one."""
+        size, depth, comm = len(residual), self.depth, self.descriptor.comm
+        changes, images = np.zeros((2, depth, size))
+        gram, plain = np.zeros((depth, depth)), np.zeros(size)
+        for _ in range(self.unmixed):
+            self.precondition(residual, plain)
+            yield self._centred(plain), self.descriptor.inner(plain, plain) ** 0.5
+        for count in itertools.count():
+            self.precondition(residual, plain)
+            step, known = self._centred(plain), min(count, depth)
+            if known:  # the last step left its halves of the differences in this slot
+                slot = (count - 1) % depth
+                changes[slot] += plain
+                images[slot] += plain
+                gram[slot, :known] = gram[:known, slot] = comm.sum(changes[:known] @ changes[slot])
+                mix = mixture(gram[:known, :known], comm.sum(changes[:known] @ plain))
+                step = plain - mix @ images[:known]
+            if depth:
+                np.negative(plain, out=changes[count % depth])
+                np.subtract(step, plain, out=images[count % depth])
+            yield step, self.descriptor.inner(plain, plain) ** 0.5
+
+    def _centred(self, vector: Vector) -> Vector:
+        vector -= self.descriptor.inner(self.law, vector)
+        return vector
+
     def _is_slow(self, left: list[float], goal: float) -> bool:
-        count, best = len(left) - 1, min(left)
-        announce("solving the Poisson equation", count, math.log(best) / math.log(goal))
-        if count < self.first:
+        count = len(left) - 1
+        announce("solving the Poisson equation", count, math.log(min(left)) / math.log(goal))
+        if count < 2 * self.unmixed + self.patience // _JUDGED_AFTER:
             return False
-        earlier = min(left[max(count // 4, 1) : count // 2 + 1])
-        gained = math.log(earlier / min(left[count // 2 + 1 :]))
+        gained = math.log(min(left[count // 4 : count // 2 + 1]) / min(left[count // 2 + 1 :]))
         return math.log(left[-1] / goal) * count / 2 > gained * self.patience
-
-    def _plain_steps(self, residual: Vector, h: Vector) -> Iterator[None]:
-        step, image = np.zeros(len(h)), np.zeros(len(h))
-        while True:
-            self._apply(residual, step, image)
-            h += step
-            residual -= image
-            yield
-
-    def _bicgstab_steps(self, residual: Vector, h: Vector) -> Iterator[None]:
-        inner, direction = self.descriptor.inner, residual.copy()
-        step, image, other = (np.zeros(len(h)) for _ in range(3))
-        shadow = np.random.default_rng(self.descriptor.own.start).random(len(h)) - 0.5
-        along = np.float64(inner(shadow, residual))
-        while True:
-            self._apply(direction, step, image)
-            alpha = along / inner(shadow, image)
-            _add(h, alpha, step)
-            _add(residual, -alpha, image)
-            yield
-            self._apply(residual, step, other)
-            omega = np.float64(inner(other, residual)) / inner(other, other)
-            _add(h, omega, step)
-            _add(residual, -omega, other)
-            yield
-            before, along = along, np.float64(inner(shadow, residual))
-            _add(direction, -omega, image)
-            direction *= along / before * alpha / omega
-            direction += residual
-
-    def _apply(self, y: Vector, h: Vector, out: Vector) -> None:
-        """Precondition y into h, and put what that takes from the residual in `out`."""
-        inner = self.descriptor.inner
-        self.precondition(y, h)
-        h -= inner(self.law, h)
-        self.descriptor.column_engine.multiply(h, out, 0.0, -1.0)
-        if self.restart:
-            _add(out, -inner(self.restart.entry, h), self.restart.leak)
-        out -= inner(self.law, out)
-
-
-def _add(total: Vector, factor: float, vector: Vector) -> None:
-    if len(total):
-        daxpy(vector, total, a=factor)

@@ -11,6 +11,7 @@ doubt is large only in unlikely states, the same method bounds its mean.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -102,7 +103,7 @@ class Poisson:
         self.run, self.descriptor, self.error = run, run.chain.descriptor, error
         layout = self.descriptor.layout
         self._moves = Slopes(self.descriptor, layout.edges, layout.blocks)
-        self._makers = correctors(run)
+        self._makers: Iterator[Callable[[], Corrector]] = iter(())
         self._corrector: Corrector | None = None
         self._failures: list[str] = []
 
@@ -150,8 +151,8 @@ class Poisson:
         """Correct until the spread is within the `aim`, or no corrector makes it less."""
         nothing = np.zeros(len(reward) * keep)
         e, shift, potential = reward, Fraction(0), Potential(nothing, nothing, nothing)
-        if self._corrector is None:  # all have failed, but on another reward
-            self._makers = correctors(self.run)
+        if self._corrector is None:  # none is made yet, or all have failed on another reward
+            self._makers = correctors(self.run, lambda h: self._slopes(h)[0])
         best = self._range(e, shift), e, shift, doubt, potential
         idle = 0
         while (spread := float(best[0].high - best[0].low)) > max(aim, self._mean(doubt)):

@@ -21,20 +21,26 @@ from .rooted import Rooted
 
 _DAMPED = 0.7
 """The relaxation factor of the first sweep, which breaks a period."""
-_VECTORS = 16
-"""Vectors: those of BiCGStab, of the sweeps and aggregates, and of the last pass."""
+_FEW_PAIRS = 4
+"""Pairs of sweeps after a coarse correction. They outweigh its cost and that of the mixing."""
+_MOST_PAIRS = 48
+"""Pairs of sweeps after a coarse correction, where values must be carried a long way."""
+_LEVELS_PER_PAIR = 6
+"""States of the longest dimension, for each pair of sweeps. Some twenty steps then cross it."""
 _BYTES_PER_MOVE = 110
 """Bytes. The matrix by rows and by columns, its flows, and the coarser levels, at their peak."""
 _NOTHING = np.zeros(0)
 
 
 class CorrectedSweeps:
-    """Matrix-free: a pair of sweeps, a correction along the automata, and further `pairs`."""
+    """Matrix-free: a pair of sweeps, a correction along the automata, and more sweeps."""
 
-    def __init__(self, run: Run, pairs: int) -> None:
-        self.descriptor, self.pairs = run.chain.descriptor, pairs
+    def __init__(self, run: Run) -> None:
+        self.descriptor = run.chain.descriptor
+        self.pairs = min(
+            max(max(self.descriptor.sizes) // _LEVELS_PER_PAIR, _FEW_PAIRS), _MOST_PAIRS
+        )
         size, self._restart = self.descriptor.own_size, run.chain.restart
-        require_memory(8 * _VECTORS * size, "solving the Poisson equation")
         self._engine, self._between = self.descriptor.column_engine, np.zeros(size)
         self._law = np.maximum(run.law, FLOOR)
         self._groups = [

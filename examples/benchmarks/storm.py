@@ -29,15 +29,16 @@ PATIENCE = 75
 """Seconds. Storm is stopped after so long, and the ratio is then a lower bound."""
 
 
-def ask_storm(model: str, properties: str, constants: str, name: str) -> float:
+def ask_storm(model: str, properties: str, constants: str, name: str, sound: str = "") -> float:
     import stormpy
 
     program = stormpy.parse_prism_program(model, prism_compatibility=True)
     wanted = stormpy.parse_properties(Path(properties).read_text(), program, property_filter=[name])
     program, wanted = stormpy.instantiate_constants(program, constants, wanted)
     chain = stormpy.build_model(program, wanted)
+    environment = None if sound else stormpy.Environment()
     result = stormpy.model_checking(
-        chain, wanted[0], only_initial_states=True, environment=stormpy.Environment()
+        chain, wanted[0], only_initial_states=True, environment=environment
     )
     return float(result.get_value(chain.initial_states[0]))
 

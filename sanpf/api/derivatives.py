@@ -37,7 +37,7 @@ from sanpf.results.derived import derived_at, derived_slopes
 from sanpf.results.sensitivities import Sensitivities
 
 from .evaluate import Evaluation
-from .examination import Arithmetic, Examination
+from .examination import Examination, Formula
 from .solve import solve
 
 Found = dict[str, float]
@@ -69,10 +69,10 @@ class Differentiator:
     def sensitivities(self, query: Query, title: str) -> Sensitivities:
         """All the derivatives of one measure."""
         value, family = self._evaluation.answer(query), self._family
-        if not math.isfinite(value) or is_condition(Arithmetic.of(query).expression):
+        if not math.isfinite(value) or is_condition(Formula.of(query).expression):
             raise ModelError("only a finite number has derivatives, and no verdict has any")
         asked = family.asking(query)
-        expression, parts = Arithmetic.of(asked({}))
+        expression, parts = Formula.of(asked({}))
         held = [each for part in parts.values() for each in _expressions(part)]
         left_out = family.leaves_out([expression, *held], parts)
         with without_warnings():
@@ -87,10 +87,10 @@ class Differentiator:
     def _by_adjoints(self, asked: Callable[[Changes], Query], left_out: dict[str, str]) -> Found:
         """The chain rule. All the long-run parts make one reward, and so take one solve."""
         examination, values = self._examination, self._family.values
-        likely = examination.likely(Arithmetic.of(asked({})))
+        likely = examination.likely(Formula.of(asked({})))
 
-        def whole(changes: Changes) -> Arithmetic:
-            return Arithmetic.of(asked(changes)).turned(likely)
+        def whole(changes: Changes) -> Formula:
+            return Formula.of(asked(changes)).turned(likely)
 
         expression, parts = whole({})
         answers = {name: self._evaluation.answer(part) for name, part in parts.items()}

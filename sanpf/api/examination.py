@@ -24,28 +24,26 @@ _LISTED_MASS = 1e-12
 """Probability. The descriptor route cuts an infinite automaton about where so little is left."""
 
 
-class Arithmetic(NamedTuple):
+class Formula(NamedTuple):
     """An expression of parts, none of which is arithmetic itself."""
 
     expression: Expression
     parts: dict[str, Query]
 
     @staticmethod
-    def of(query: Query, name: str = "#") -> Arithmetic:
+    def of(query: Query, name: str = "#") -> Formula:
         """Any query in this form."""
         if not isinstance(query, Derived):
-            return Arithmetic(Parameter(name, 0), {name: query})
-        inner = {key: Arithmetic.of(part, name + key) for key, part in query.parts.items()}
+            return Formula(Parameter(name, 0), {name: query})
+        inner = {key: Formula.of(part, name + key) for key, part in query.parts.items()}
         expression = _with(query.expression, {key: each.expression for key, each in inner.items()})
-        return Arithmetic(
-            expression, {k: p for each in inner.values() for k, p in each.parts.items()}
-        )
+        return Formula(expression, {k: p for each in inner.values() for k, p in each.parts.items()})
 
-    def turned(self, names: list[str]) -> Arithmetic:
+    def turned(self, names: list[str]) -> Formula:
         """With each of these probabilities as 1 less its complement."""
         opposites = {name: _opposite(self.parts[name]) for name in names}
         expression = _with(self.expression, {name: 1 - Parameter(name, 0) for name in names})
-        return Arithmetic(expression, self.parts | opposites)
+        return Formula(expression, self.parts | opposites)
 
 
 class Examination:
@@ -58,7 +56,7 @@ class Examination:
         free = any(parameter.free for parameter in evaluation.network.parameters.values())
         self.network = evaluation.solution.network if free else evaluation.network
 
-    def likely(self, whole: Arithmetic) -> list[str]:
+    def likely(self, whole: Formula) -> list[str]:
         """The probabilities above a half. Their complements have more digits."""
         chances = (name for name, part in whole.parts.items() if complement(part) is not None)
         return [name for name in chances if 2 * self.evaluation.answer(whole.parts[name]) > 1]

@@ -17,7 +17,7 @@ from sanpf.numerical.truncation import sides
 from sanpf.results.derived import SMALLEST_RELATIVE, derived_bounds
 
 from .evaluate import Evaluation
-from .examination import Arithmetic, Examination
+from .examination import Examination, Formula
 
 _PROMISED = 100
 """Times `tol`: the relative error that an answer may have, which is 1e-8 by default."""
@@ -34,7 +34,7 @@ class Prover:
     @advised()
     def bounds(self, query: Query, title: str) -> tuple[tuple[float, float], list[str]]:
         """The interval, which holds the answer too, and what a reader must know about it."""
-        whole, notes = Arithmetic.of(query), list[str]()
+        whole, notes = Formula.of(query), list[str]()
         for part in whole.parts.values():
             self._check_kind(part)
         value, whole = self._evaluation.answer(query), whole.turned(self._examination.likely(whole))

@@ -58,6 +58,19 @@ def slope(at: Callable[[Sequence[float]], tuple[Sequence[float], float]], value:
     raise kinked(value)
 
 
+def growth(scale: Expression, name: str, value: float) -> float:
+    """d log scale / dθ, for a scale that reads no state."""
+    if scale.value == 0:
+        raise Unsuited
+    if isinstance(scale, Parameter):
+        return 1 / value
+
+    def at(points: Sequence[float]) -> tuple[list[float], float]:
+        return [scale.substitute(setting({name: x})).value for x in points], abs(scale.value)
+
+    return slope(at, value) / scale.value
+
+
 def setting(changes: Changes) -> Replacement:
     """The replacement that gives parameters these values."""
     new = {name: Parameter(name, value) for name, value in changes.items()}

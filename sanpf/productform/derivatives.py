@@ -11,13 +11,23 @@ So the model is solved again a little way off in a random direction, which also 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from functools import cache, cached_property
 
 import numpy as np
 
 from sanpf.errors import SanpfError
-from sanpf.model.expressions import ONE, Apply, Expression, Parameter, Variable, apply
-from sanpf.model.family import Changes, Family, NoDerivative, Unsuited, names_in, setting, slope
+from sanpf.model.expressions import ONE, Apply, Expression, Variable, apply
+from sanpf.model.family import (
+    Changes,
+    Family,
+    NoDerivative,
+    Unsuited,
+    growth,
+    names_in,
+    setting,
+    slope,
+)
 from sanpf.model.model import Model, substituted
 from sanpf.model.queries import LongRun, Reward, with_amounts
 from sanpf.model.states import Window
@@ -202,19 +212,10 @@ class RateEquations:
 
     def _scale_slopes(self, scale: Expression) -> dict[str, float]:
         """d log scale / dθ. It is NaN where there is none."""
-        slopes = {}
-        for name in names_in(scale) & self.scaling:
-
-            def at(points: Sequence[float], name: str = name) -> tuple[list[float], float]:
-                return [scale.substitute(setting({name: x})).value for x in points], scale.value
-
-            try:
-                change = (
-                    1.0 if isinstance(scale, Parameter) else slope(at, self._family.values[name])
-                )
-            except (Unsuited, NoDerivative):
-                change = np.nan
-            slopes[name] = change / scale.value
+        slopes = dict.fromkeys(names_in(scale) & self.scaling, np.nan)
+        for name in slopes:
+            with suppress(Unsuited, NoDerivative):
+                slopes[name] = growth(scale, name, self._family.values[name])
         return slopes
 
     def _through_reward(self, reward: Reward, name: str) -> float:

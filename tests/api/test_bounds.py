@@ -37,7 +37,7 @@ def holds(bounds, true, width=1e-8):
 
 
 @pytest.mark.filterwarnings("ignore::sanpf.SanpfWarning")
-@pytest.mark.parametrize(("kind", "seed"), itertools.product(KINDS, range(2)))
+@pytest.mark.parametrize(("kind", "seed"), [*itertools.product(KINDS, range(2))])
 def test_random_networks_match_the_oracle(kind, seed):
     network = random_network(seed, kind)
     naive, action, level = (

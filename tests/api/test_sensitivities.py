@@ -95,7 +95,7 @@ def with_parameters(network):
 
 
 @pytest.mark.filterwarnings("ignore::sanpf.SanpfWarning")
-@pytest.mark.parametrize(("kind", "seed"), itertools.product(KINDS, range(3)))
+@pytest.mark.parametrize(("kind", "seed"), [*itertools.product(KINDS, range(3))])
 def test_random_networks_match_the_oracle(kind, seed, one_solve):
     network = with_parameters(random_network(seed, kind))
     action, level = network.actions[-1], network.automata[0].state
@@ -384,3 +384,9 @@ def test_laws_that_have_no_derivatives_say_so():
     blocking = Network([a, b], [Event("go", 2, {a: DOWN, b: UP})])
     with pytest.raises(ModelError, match="approximate"):
         solve(blocking, approximate=True).sensitivities("a")
+
+
+def test_a_parameter_whose_moves_never_happen_changes_nothing(one_solve):
+    never = parameter("never", 2.0) * DOWN.where(LEVEL == 0)
+    result = solve(Network([Automaton("q", UP + 2 * DOWN + never, 3)]), "descriptor")
+    assert result.sensitivities("q") == {"never": 0}

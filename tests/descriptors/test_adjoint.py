@@ -64,8 +64,8 @@ def test_a_total_lies_in_a_narrow_interval(kind):
 def test_a_spoilt_potential_and_law_leave_the_interval_true(kind, spoiling, monkeypatch):
     random, calls = np.random.default_rng(0), []
 
-    def spoilt(run):
-        honest = next(correctors.correctors(run))()
+    def spoilt(*chain):
+        honest = next(correctors.correctors(*chain))()
 
         def correct(e, spread):
             calls.append(e)
@@ -93,7 +93,7 @@ def test_an_interval_is_rounded_outwards():
     assert low < third < high == np.nextafter(low, 1)
 
 
-@pytest.mark.parametrize("stage", range(1, 5))
+@pytest.mark.parametrize("stage", range(1, 4))
 @pytest.mark.parametrize("restarting", [False, True])
 def test_each_corrector_narrows_the_interval(stage, restarting, monkeypatch):
     up, down = np.eye(12, k=1), np.eye(12, k=-1)
@@ -102,7 +102,7 @@ def test_each_corrector_narrows_the_interval(stage, restarting, monkeypatch):
     rates = chain.to_sparse().toarray()
     level = 1.0 * chain.states()[:, 1]
     every = correctors.correctors
-    monkeypatch.setattr(poisson, "correctors", lambda run: iter([[*every(run)][stage]]))
+    monkeypatch.setattr(poisson, "correctors", lambda *chain: iter([[*every(*chain)][stage]]))
     if restarting:
         inside = level < 11
         true = np.linalg.solve(-rates[inside][:, inside], level[inside])[0]

@@ -5,8 +5,9 @@ A parameter costs a pass over the moves whose rates it enters, and no solve.
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -16,19 +17,16 @@ from descriptors.adjoint.slopes import Escaping
 from descriptors.arrays import Vector, totals
 from sanpf.errors import ModelError
 from sanpf.model.expressions import ZERO, Expression
-from sanpf.model.family import Changes, Family, Unsuited, kinked, names_in, setting, slope
+from sanpf.model.family import Changes, Family, Unsuited, growth, kinked, names_in, setting, slope
 from sanpf.model.model import Model
-from sanpf.model.moves import Moves, Replacement
 from sanpf.model.queries import LongRun, Reward
-from sanpf.model.synchronisations import Active, Event, Part
 from sanpf.numerical.compile.propagation import LabelGraph
 from sanpf.numerical.compile.terms import ModelTerms
 from sanpf.reductions.counting import Asymmetric
 from sanpf.reductions.lumping import lump
 
+from .occurrences import Occurrence, occurrences_by_parameter
 from .posing import PathQuery, Posed, pieces
-
-Entry = Event | Active | Part
 
 
 class Perturbation:
@@ -46,11 +44,22 @@ class Perturbation:
 
     def derivative(self, name: str) -> float:
         """It raises `NoDerivative`, or `Unsuited` if the parameter changes the chain's graph."""
-        value = self._family.values[name]
+        value, scaled, others = self._family.values[name], 0.0, []
+        for place in self._occurrences.get(name, ()) if self._is_local(name) else ():
+            if (scale := place.scale(name)) is None:
+                others.append(place)
+            else:
+                scaled += growth(scale, name, value) * self._shares[place]
+        if not math.isfinite(scaled):
+            raise Unsuited
+        if self._is_local(name) and not others and name not in self._in_question:
+            return scaled
 
         def at(points: Sequence[float]) -> tuple[Sequence[float], float]:
             try:
-                moves, rewards = zip(*(self._varied(name, point) for point in points), strict=True)
+                moves, rewards = zip(
+                    *(self._varied(name, point, others) for point in points), strict=True
+                )
                 sums = self._of_terms([each.terms for each in moves])
                 if np.ptp(sums[:, 2]):
                     raise Escaping
@@ -62,9 +71,33 @@ class Perturbation:
                 raise Unsuited from None
             return sums[:, 0].tolist(), float(sums[:, 1].max())
 
-        return slope(at, value)
+        return scaled + slope(at, value)
 
-    def _varied(self, name: str, value: float) -> tuple[ModelTerms, Reward]:
+    def _is_local(self, name: str) -> bool:
+        """Whether a parameter changes no more than the timed moves that hold it, and the reward."""
+        followed = name in self._family.followed and not self._posed.lumping
+        return followed and name not in self._in_reactions
+
+    @cached_property
+    def _shares(self) -> dict[Occurrence, float]:
+        """The derivative by the logarithm of each coefficient that a parameter scales."""
+        local = ((name, own) for name, own in self._occurrences.items() if self._is_local(name))
+        places = list({p: None for name, own in local for p in own if p.scale(name) is not None})
+        excerpts = [self._symbolic.excerpt([place.moves(place.coefficient)]) for place in places]
+        owners = np.repeat(np.arange(len(places)), [len(each.terms) for each in excerpts])
+        try:
+            table = self._gradient.of_terms([term for each in excerpts for term in each.terms])
+        except Escaping:
+            raise Unsuited from None
+        shares, firings = totals(owners, table[:, 0], len(places)), self._posed.reward.firings
+        for number, moves in enumerate(excerpts):
+            fired = {name: amount for name, amount in firings.items() if list(moves.firings(name))}
+            shares[number] += self._earned([(Reward(ZERO, fired), moves)] * bool(fired))[0, 0]
+        return dict(zip(places, shares.tolist(), strict=True))
+
+    def _varied(
+        self, name: str, value: float, places: list[Occurrence]
+    ) -> tuple[ModelTerms, Reward]:
         family, posed = self._family, self._posed
         changes = {name: value} if value != family.values[name] else {}
         followed = name in family.followed
@@ -74,8 +107,8 @@ class Perturbation:
             conditions, reward = pieces(self._asked(changes))
             if _digests(conditions) != _digests(self._conditions):
                 raise Unsuited
-        if followed and not posed.lumping and name not in self._in_reactions:
-            entries = (_changed(entry, setting(changes)) for entry in self._entries[name])
+        if self._is_local(name):
+            entries = (each.moves(each.coefficient.substitute(setting(changes))) for each in places)
             return self._symbolic.excerpt(entries), reward
         if not changes:
             return self._compiled, posed.reward
@@ -155,30 +188,9 @@ class Perturbation:
         return LabelGraph(self._family.model)
 
     @cached_property
-    def _entries(self) -> dict[str, list[Entry]]:
-        """By parameter, the timed moves whose rates it enters."""
-        model, found = self._family.model, defaultdict(list)
-        local = (Part(a, Moves((term,))) for a in model.automata for term in a.F.terms)
+    def _occurrences(self) -> dict[str, list[Occurrence]]:
         senders = (sender for label in self._graph.labels.values() for sender in label.senders)
-        entries: list[Entry] = [*model.events, *senders, *local]
-        for entry in entries:
-            for name in names_in(*_rates(entry)):
-                found[name].append(entry)
-        return found
-
-
-def _rates(entry: Entry) -> Iterator[Expression]:
-    if isinstance(entry, Event):
-        yield entry.rate
-    for part in [entry] if isinstance(entry, Part) else entry.parts:
-        yield from (rate for rate, _ in part.moves.terms)
-
-
-def _changed(entry: Entry, replace: Replacement) -> Entry:
-    def rebuild(part: Part) -> Part:
-        return Part(part.automaton, part.moves.substitute(replace))
-
-    return rebuild(entry) if isinstance(entry, Part) else entry.rebuilt(rebuild, replace)
+        return occurrences_by_parameter(self._family.model, senders)
 
 
 def _digests(expressions: Sequence[Expression]) -> list[bytes]:

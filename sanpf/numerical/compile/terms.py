@@ -76,7 +76,6 @@ class ModelTerms:
             [each for each in listed if isinstance(each, Active)],
             [each for each in listed if isinstance(each, Part)],
         )
-        other._events = {name: other._events.get(name, []) for name in self._events}
         return other
 
     def _bare(self) -> ModelTerms:
@@ -85,10 +84,11 @@ class ModelTerms:
         return other
 
     def _fill(self, events: Iterable[Event], senders: Iterable[Active], local: list[Part]) -> None:
-        self._events = {
-            event.name: list(self._timed(f"event '{event.name}'", event.parts, event.rate))
-            for event in events
-        }
+        self._events: dict[str, list[Term]] = {event.name: [] for event in self.model.events}
+        for event in events:
+            self._events[event.name] += self._timed(
+                f"event '{event.name}'", event.parts, event.rate
+            )
         self._senders = [
             (sender.label, term)
             for sender in senders
