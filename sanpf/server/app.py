@@ -21,7 +21,7 @@ from .guards import Guards, refusal
 from .jobs import QueueFull, Work, WorkerPool
 from .tasks import TASKS, Task
 
-STATIC = Path(__file__).with_name("static")
+_STATIC = Path(__file__).with_name("static")
 _LONGEST_WAIT = 30.0
 """Seconds. Browsers and tunnels keep a silent request open for longer than that."""
 _REFUSALS = {
@@ -148,7 +148,7 @@ def _add_jobs(api: APIRouter, pool: WorkerPool) -> None:
 
 
 def _add_page(app: FastAPI) -> None:
-    files = StaticFiles(directory=STATIC, check_dir=False)
+    files = StaticFiles(directory=_STATIC)
     app.mount("/static", files)
 
     @app.get("/", include_in_schema=False)

@@ -8,7 +8,6 @@ import httpx
 import psutil
 import pytest
 
-from sanpf.server.app import STATIC
 from tests.commands import sanpf
 from tests.server.models import line
 
@@ -89,7 +88,6 @@ def test_it_runs_no_python_and_opens_no_path(server, tmp_path):
     assert not mark.exists()
 
 
-@pytest.mark.skipif(not STATIC.joinpath("index.html").exists(), reason="there is no editor")
 def test_only_the_editors_files_are_served(server, tmp_path):
     model = tmp_path / "m.json"
     model.write_text("{}")

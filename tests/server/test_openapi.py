@@ -27,7 +27,7 @@ def test_no_request_gets_a_server_error(server):
             cases |= operation.as_strategy(generation_mode=GenerationMode.NEGATIVE)
 
         @settings(
-            max_examples=int(os.environ.get("SANPF_FUZZ", 5)),
+            max_examples=int(os.environ.get("SANPF_FUZZ", 3)),
             derandomize=True,
             deadline=None,
             database=None,

@@ -7,6 +7,8 @@ from pytest import approx
 
 from sanpf import evaluate, load
 from sanpf.cli.examples import shipped
+from sanpf.server.bodies import SolveBody
+from sanpf.server.call import Call
 from tests.chains import EXAMPLES
 from tests.commands import answer
 from tests.server.models import document, line, trigger
@@ -38,12 +40,19 @@ def test_solve_proves_and_derives(server):
     assert got["sensitivities"]["n"]["lam"] == approx(4 / 25)
 
 
-def test_a_seed_repeats_a_simulation(server):
-    asked = {"method": "simulation", "seed": 1, "tol": 0.1, "only": "mean(q0)", "time_limit": 100}
-    first, second = (server.ask(task, line(1, [4]), **asked) for task in ("solve", "analyse"))
-    assert first["approximate"] and first["results"] == second["results"]
-    assert abs(first["results"]["mean(q0)"] - 1 / 3) < 3 * first["errors"]["mean(q0)"]
-    assert (second["errors"], second["result_errors"]) == ([], first["errors"])
+def test_an_estimate_comes_with_its_errors(server):
+    model = line(1, [2])
+    model["stations"][1] |= {"type": "Buffer", "capacity": 2, "full": "lose"}
+    asked = {"method": "tensor-train", "only": "mean(q0)"}
+    first, second = (server.ask(task, model, **asked) for task in ("solve", "analyse"))
+    assert first["approximate"] and first["results"] == approx({"mean(q0)": 4 / 7})
+    assert (second["errors"], list(second["result_errors"])) == ([], list(first["errors"]))
+
+
+def test_a_simulation_gets_the_seed_and_ends_before_its_job():
+    body = SolveBody(model=line(), method="simulation", seed=7, time_limit=8)
+    options = Call(body, print).options()
+    assert options["seed"] == 7 and 0 < options["time_limit"] < 8
 
 
 def test_the_three_answers_for_a_jackson_network(server):
