@@ -52,10 +52,9 @@ class _Estimate(NamedTuple):
     high: Decimal
 
     def within(self, relative: float) -> bool:
-        if (
-            not all(end.is_finite() for end in self)
-            or self.high - self.low <= 4 * SMALLEST_RELATIVE
-        ):
+        if not all(end.is_finite() for end in self):
+            return not self.value.is_finite()  # a finite value beside a pole is not known at all
+        if self.high - self.low <= 4 * SMALLEST_RELATIVE:
             return True
         return self.high - self.low <= 2 * Decimal(relative) * abs(self.value)
 
