@@ -45,7 +45,7 @@ class _Firing(NamedTuple):
 
     coefficient: Expression
     sources: Indices
-    targets: Codes
+    changes: Codes
     weights: Any
 
 
@@ -183,7 +183,7 @@ class NetworkBuilder:
     def _firings(self, joint: Joint, branch: Branch, name: str) -> Iterator[_Firing]:
         codes, columns = self._explorer.codes[name], self._explorer.splitter.known[name]
         for case in self._cases(branch, name):
-            step = self._explorer.boxes[name].step(case, codes, columns)
+            step = self._explorer.boxes[name].step(case, len(codes), columns)
             for variable, sources in step.escapes.items():
                 here = Lookup(np.bincount(sources, minlength=len(codes)), Variable(name, "@level"))
                 fires = apply("and", here, *case.foreign, branch.rate, joint.enabled(branch))
@@ -191,7 +191,7 @@ class NetworkBuilder:
             if len(step.sources):
                 self._check_rate(branch)
                 weights = np.ones(len(step.sources))
-                yield _Firing(_coefficient(case, name), step.sources, step.targets, weights)
+                yield _Firing(_coefficient(case, name), step.sources, step.changes, weights)
 
     def _steps(self, branch: Branch, name: str) -> Iterator[Scaled]:
         """The moves of an infinite automaton."""
@@ -216,15 +216,14 @@ class NetworkBuilder:
     def _at_once(self, name: str, stages: list[list[_Firing]]) -> list[_Firing]:
         """One firing of each stage at once. What they read of the automaton becomes weights."""
         codes = self._explorer.codes[name]
-        joined = [_Firing(ONE, np.arange(len(codes)), codes, np.ones(len(codes)))]
+        joined = [_Firing(ONE, np.arange(len(codes)), np.zeros_like(codes), np.ones(len(codes)))]
         for stage in stages:
             earlier, joined = joined, []
             for one, other in itertools.product(earlier, self._weighed(name, stage)):
                 first, second = paired(one.sources, other.sources)
                 if len(first):
-                    changes = (other.targets - codes[other.sources])[second]
                     weights = multiply(one.weights[first], other.weights[second])
-                    ends = one.sources[first], one.targets[first] + changes
+                    ends = one.sources[first], one.changes[first] + other.changes[second]
                     joined.append(_Firing(one.coefficient * other.coefficient, *ends, weights))
         return joined
 
@@ -236,12 +235,12 @@ class NetworkBuilder:
                 own = (f for f in firing.coefficient.factors() if f.reads <= {name})
                 weights.append(window.evaluate(apply("mul", *own))[firing.sources])
             sources = np.concatenate([firing.sources for firing in alike])
-            targets = np.concatenate([firing.targets for firing in alike])
-            yield _Firing(apply("mul", *foreign), sources, targets, np.concatenate(weights))
+            changes = np.concatenate([firing.changes for firing in alike])
+            yield _Firing(apply("mul", *foreign), sources, changes, np.concatenate(weights))
 
     def _matrix(self, name: str, firing: _Firing) -> Iterator[Scaled]:
         codes = self._explorer.codes[name]
-        targets = self._finders[name](firing.targets)
+        targets = self._finders[name](codes[firing.sources] + firing.changes)
         # A target that the search did not keep is one that the other automata rule out.
         kept, sound = targets >= 0, (firing.weights >= 0) & (firing.weights < math.inf)
         for chosen in (kept & sound, kept & ~sound):  # a sum could hide a faulty weight

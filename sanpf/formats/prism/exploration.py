@@ -81,7 +81,7 @@ class Explorer:
         codes = self._reachable(group, box, self._start(group, box), cases, most)
         columns = box.decode(codes)
         for case in (case for listed in cases.values() for case in listed) if kept_inside else ():
-            if box.step(case, codes, columns).escapes.keys() & kept_inside:
+            if box.step(case, len(codes), columns).escapes.keys() & kept_inside:
                 raise TooLarge("the search has left its trial ranges")
         return columns
 

@@ -10,7 +10,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping
-from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -70,11 +69,13 @@ def _offer(
 ) -> int:
     """Let half of those who can take a move do so, a shift perhaps many times; give the work."""
     count = len(next(iter(columns.values())))
-    who = reduce(
-        partial(np.intersect1d, assume_unique=True), (c.sources(columns, count) for c in cases)
-    )
-    who = who[random.integers(2, size=len(who), dtype=bool)]
-    work = count // 4 + _CALL_WORK + len(who)
+    willing = random.integers(2, size=count, dtype=bool)
+    for case in cases:
+        able = np.zeros(count, dtype=bool)
+        able[case.sources(columns, count)] = True
+        willing &= able
+    who = np.flatnonzero(willing)
+    work = (count // 4 + _CALL_WORK + len(who)) * len(cases)
     updates = {name: value for case in cases for name, value in case.assignments.items()}
     read = {v.field for case in cases for v in case.own.variables} | updates.keys()
     read |= {v.field for value in updates.values() for v in value.variables}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +40,8 @@ class CaseEffect(NamedTuple):
     """What a case does in some valuations, which are given by position."""
 
     sources: Indices
-    targets: Codes
+    changes: Codes
+    """What it adds to their codes."""
     escapes: dict[str, Indices]
     """By variable, where it would be set outside its range."""
 
@@ -109,10 +111,10 @@ class Box:
             raise ModelError("no values of these variables meet the condition in init ... endinit")
         return codes
 
-    def step(self, case: Case, codes: Codes, columns: Columns) -> CaseEffect:
-        """The moves of a case out of these valuations."""
-        sources = case.sources(columns, len(codes))
-        targets, escapes = codes[sources], {}
+    def step(self, case: Case, count: int, columns: Columns) -> CaseEffect:
+        """The moves of a case out of so many valuations."""
+        sources = case.sources(columns, count)
+        changes, escapes = list[Codes](), {}
         valid = np.ones(len(sources), dtype=bool)
         for name, expression in case.assignments.items() if len(sources) else ():
             variable = self.variables[name]
@@ -122,14 +124,18 @@ class Box:
                 escapes[name] = sources[np.broadcast_to(~inside, len(sources))]
                 valid &= inside
             change = np.where(inside, new, variable.low).astype(np.int64) - columns[name][sources]
-            targets = targets + self._worth(change, name)
-        return CaseEffect(sources[valid], targets[valid], escapes)
+            changes.append(self._worth(change, name))
+        total = reduce(np.add, changes) if changes else np.zeros(len(sources), self._kind)
+        kept = valid if escapes else slice(None)
+        return CaseEffect(sources[kept], total[kept], escapes)
 
-    def _worth(self, change: NDArray[np.int64], name: str) -> Any:
-        """What a change of a variable adds to the code; one number if it is the same for all."""
-        if self._kind is object and (change == change[0]).all():
-            return np.array(int(change[0]) * self._strides[name], dtype=object)
-        return change.astype(self._kind) * self._strides[name]
+    def _worth(self, change: NDArray[np.int64], name: str) -> Codes:
+        """What changes of a variable add to the codes. Long ints are slow to make, so shared."""
+        if self._kind is object and np.ptp(change) < len(change):
+            least = int(change.min())
+            table = np.arange(least, change.max() + 1).astype(object) * self._strides[name]
+            return np.take(table, change - least)
+        return np.multiply(change.astype(self._kind), self._strides[name], dtype=self._kind)
 
     def reachable(
         self, start: Codes, moves: list[list[list[Case]]], bounds: list[Expression], most: int
@@ -157,7 +163,7 @@ class Box:
             columns = self.decode(batch)
             steps = [step for move in moves for step in self._fired(move, batch, columns)]
             sources = np.concatenate([np.zeros(0, np.intp), *(step.sources for step in steps)])
-            targets = np.concatenate([batch[:0], *(step.targets for step in steps)])
+            targets = batch[sources] + np.concatenate([batch[:0], *(s.changes for s in steps)])
             del steps
             reached, vain = np.ones(len(batch), dtype=bool), vain + 1
             if len(batch) > len(frontier):
@@ -201,17 +207,17 @@ class Box:
 
     def _fired(self, move: list[list[Case]], codes: Codes, columns: Columns) -> list[CaseEffect]:
         if len(move) == 1:
-            return [self.step(case, codes, columns) for case in move[0]]
-        sources, targets = np.arange(len(codes)), codes
+            return [self.step(case, len(codes), columns) for case in move[0]]
+        sources, changes = np.arange(len(codes)), np.zeros(len(codes), self._kind)
         for cases in move:
-            steps = [self.step(case, codes, columns) for case in cases]
+            steps = [self.step(case, len(codes), columns) for case in cases]
             own = np.concatenate([sources[:0], *(step.sources for step in steps)])
-            ends = np.concatenate([codes[:0], *(step.targets for step in steps)])
+            more = np.concatenate([codes[:0], *(step.changes for step in steps)])
             first, second = paired(sources, own)
-            sources, targets = sources[first], targets[first] + (ends - codes[own])[second]
+            sources, changes = sources[first], changes[first] + more[second]
             if not len(sources):
                 break
-        return [CaseEffect(sources, targets, {})]
+        return [CaseEffect(sources, changes, {})]
 
     def _walked(self, frontier: Codes, moves: list[list[list[Case]]]) -> Codes:
         start = list(zip(*(c.tolist() for c in self.decode(frontier).values()), strict=True))
@@ -231,6 +237,8 @@ class Box:
 
 def paired(first: Indices, second: Indices) -> tuple[Indices, Indices]:
     """All the pairs of positions at which two arrays hold the same number."""
+    if np.array_equal(first, second) and (first[1:] > first[:-1]).all():
+        return np.arange(len(first)), np.arange(len(first))
     order = np.argsort(second, kind="stable")
     starts, stops = (np.searchsorted(second[order], first, side) for side in ("left", "right"))
     require_memory(64 * int((stops - starts).sum()), "the joint moves of some modules")

@@ -154,6 +154,13 @@ class ProductLaw:
         block = tuple(
             p for p in station.moving if station.population[p] is station.population[place]
         )
+        if (station, block) not in self._block_means and station.population[place]:
+            constraint = self.constraint_of.get(station)
+            if constraint and constraint in self._exact:
+                for axis, mean in self._exact[constraint].mean_charges(station).items():
+                    members = constraint.axes[axis].automata
+                    own = tuple(p for p in station.moving if station.automata[p] in members)
+                    self._block_means[station, own] = mean
         if (station, block) not in self._block_means:
             total = apply("add", *(Variable(station.counters[p]) for p in block))
             self._block_means[station, block] = self._settled_mean(total)

@@ -55,6 +55,17 @@ class Normaliser:
         """The sum of the tilted weights of all the states."""
         return _accurate(float(self.contraction.without().table))
 
+    def mean_charges(self, station: SharedFactor) -> dict[int, float]:
+        """By axis, a station's mean charge; nothing unless the others lie on just the same axes."""
+        (series,) = (piece for piece in self.contraction.pieces if piece.factor is station)
+        assert isinstance(series, Series)
+        axes, table = self.contraction.without([station])
+        if sorted(axes) != sorted(series.axes):
+            return {}
+        table = table.transpose([axes.index(axis) for axis in series.axes])
+        means = series.moments(table) / self.constant
+        return dict(zip(series.axes, means.tolist(), strict=True))
+
     def one_fewer(self) -> Floats:
         """For each axis, the constant with one unit less of charge there, over the true one."""
         partial = self.contraction.without(keep=True)

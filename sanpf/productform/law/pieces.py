@@ -8,6 +8,7 @@ from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
@@ -171,6 +172,17 @@ class Series(NamedTuple):
             result[rows] = np.exp(self.log[count]) * flat[rows] + onward(rows)
         flat[order] = result[:-1]
         return flat.reshape(table.shape)[tuple(map(slice, sizes))]
+
+    def moments(self, table: NDArray[Any]) -> Floats:
+        """Σ weight(c)·table[c]·c along each axis, where the weights are multinomial."""
+        gammaln, counts = scipy.special.gammaln, np.ix_(*map(np.arange, table.shape))
+        totals = np.arange(sum(table.shape) - table.ndim + 1)
+        weight = (self.log[totals] + gammaln(totals + 1))[sum(counts)]
+        for count, share in zip(counts, self.shares, strict=True):
+            weight += scipy.special.xlogy(count, share) - gammaln(count + 1)
+        weight = np.multiply(np.exp(weight, out=weight), table, out=weight)
+        others = (tuple(k for k in range(table.ndim) if k != axis) for axis in range(table.ndim))
+        return np.array([weight.sum(o) @ c.ravel() for o, c in zip(others, counts, strict=True)])
 
 
 @lru_cache(maxsize=2)
