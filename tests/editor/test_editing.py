@@ -136,3 +136,27 @@ def test_a_hundred_nodes(editor):
     assert editor.node("q57").locator(".body").bounding_box()["x"] == pytest.approx(
         nodes[57][0], abs=2
     )
+
+
+def test_a_large_model_gives_its_verdict_first_and_can_be_cancelled(editor):
+    names = [f"b{k}" for k in range(6)]
+    editor.load(
+        stations=[
+            {"name": "in", "type": "Source", "rate": 1},
+            *({"name": name, "type": "Buffer", "rate": 1, "capacity": 12} for name in names),
+        ],
+        connections=[{"from": a, "to": b} for a, b in itertools.pairwise(["in", *names])],
+    )
+    editor.page.locator("[aria-busy=true] #verdict strong", has_text="No product form").wait_for()
+    editor.button("Cancel").click()
+    editor.button("Try again").wait_for()
+    assert editor.verdict() == "No product form"
+    assert editor.page.locator(".figures").count() == 0
+
+
+def test_arcs_follow_their_states_when_those_are_counted_instead(editor):
+    moves = [{"from": 1, "to": 0, "rate": 3}, {"from": 0, "to": 1, "rate": 1}]
+    editor.load(automata=[{"name": "a", "states": [1, 0], "moves": moves}])
+    editor.select("a")
+    editor.field("states").select_option("finitely many")
+    assert editor.column("Automata", "mean") == {"a": 0.75}

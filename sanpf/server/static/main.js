@@ -16,7 +16,7 @@ import { meaning } from "./base/task.js";
 import { button } from "./base/widgets.js";
 import { focusStage } from "./canvas/actions.js";
 import { canvas } from "./canvas/canvas.js";
-import { graph } from "./canvas/graph.js";
+
 import { fit } from "./canvas/scene.js";
 import { openFiles, openStart } from "./header/files.js";
 import { PAGE_KEYS, toolbar } from "./header/toolbar.js";
@@ -75,7 +75,7 @@ function draw() {
   const ids = liveIds();
   if (!state.selection.every((id) => ids.has(id)))
     state.selection = state.selection.filter((id) => ids.has(id));
-  if (state.opened && !graph().owners.has(state.opened)) state.opened = null;
+
   if (!outage && (outage = LIVE_TASKS.map(({ problem }) => problem).find(isOutage))) connect();
   if (isEmpty()) analysis.forget();
   else analysis.follow(meaning());

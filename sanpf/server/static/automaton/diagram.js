@@ -11,7 +11,7 @@ import { along, bowed } from "../canvas/routes.js";
 import { gesture, setGesture } from "../canvas/scene.js";
 import { analysis, faultyStates } from "../model/analysis.js";
 import { statesOf, statesPath } from "../model/layers.js";
-import { renameState } from "../model/renaming.js";
+import { renameStates } from "../model/renaming.js";
 import {
   expansion,
   initialPath,
@@ -129,7 +129,7 @@ function stateMenu(index, at) {
     if (text === states[index] || !text) return;
     if (labels.some((label) => same(label, numberOrText(text))))
       return tell(`There is a state “${text}” already.`);
-    edit((draft) => renameState(draft, name, labels[index], numberOrText(text)));
+    edit((draft) => renameStates(draft, name, [[labels[index], numberOrText(text)]]));
   };
   const choices = [{ label: "Add an arc to…", run: () => menu("To state", targets, at) }];
   if (typeof state.model.initial !== "string")
@@ -142,7 +142,7 @@ function stateMenu(index, at) {
     if (labels.length > 1)
       choices.push({
         label: "Delete",
-        run: () => edit((draft) => renameState(draft, name, labels[index])),
+        run: () => edit((draft) => renameStates(draft, name, [[labels[index]]])),
       });
   }
   menu(`State ${states[index]}`, choices, at);

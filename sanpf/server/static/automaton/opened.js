@@ -29,10 +29,13 @@ export const expansion = new Task("automaton");
 /** The layer that new arcs go to, whether they repeat at every level, and the levels on show. */
 export const tools = { layer: 0, repeat: false, levels: 4 };
 
+/** @param {string} automaton */
+const ownerOf = (automaton) =>
+  graph().nodes.find(({ name }) => name === graph().owners.get(automaton));
+
 /** @param {string} name An automaton, or a station, whose first automaton is opened */
 export function openAutomaton(name) {
-  const { nodes, owners } = graph();
-  const node = nodes.find((own) => own.name === owners.get(name));
+  const node = ownerOf(name);
   if (!node) return;
   const opened = node.automata.includes(name) ? name : node.automata[0];
   const hasSteps = layersOf(state.model, opened).some((layer) =>
@@ -84,7 +87,13 @@ const question = derived(
   },
 );
 
-export const followOpened = () => expansion.follow(question().key, () => question().body);
+/** Keep the view up with the model, in which the automaton may have gone or been replaced. */
+export function followOpened() {
+  const node = ownerOf(openedName());
+  if (!node) return void (state.opened = null);
+  if (!node.automata.includes(openedName())) openAutomaton(node.name);
+  expansion.follow(question().key, () => question().body);
+}
 
 /**
  * A layer is known by the colour and letter of its role, or by its own where several share that.

@@ -8,7 +8,7 @@ import { button, checkBox, dropDown, textInput } from "../base/widgets.js";
 import { selectedBoxes } from "../canvas/scene.js";
 import { dissolveStations } from "../header/files.js";
 import { faultyStates } from "../model/analysis.js";
-import { areInfinite, areLevels, statesOf, statesPath } from "../model/layers.js";
+import { areLevels, statesOf, statesPath } from "../model/layers.js";
 import { areCrowded, diagram } from "./diagram.js";
 import {
   addState,
@@ -125,7 +125,7 @@ function toolbar(layers, isSmall) {
       areLevels(states) &&
       checkBox("Edit every level at once", tools.repeat, (repeat) => setTools({ repeat })),
     isOwn &&
-      (Array.isArray(states) || (areLevels(states) && !areInfinite(states))) &&
+      (Array.isArray(states) || typeof states === "number") &&
       button("Add a state", addState),
     !isOwn &&
       button("Edit as automata", dissolveStations, {

@@ -3,7 +3,7 @@
 import { h } from "../base/dom.js";
 import { derived, state } from "../base/store.js";
 import { figure, percent, shorten, stateText } from "../base/text.js";
-import { analysis, faults, statesIn } from "../model/analysis.js";
+import { analysis, faults, isEarly, statesIn } from "../model/analysis.js";
 import { SYMBOLS } from "../model/layers.js";
 import { glyph } from "./glyphs.js";
 import { BOX, describeArc, graph } from "./graph.js";
@@ -122,8 +122,8 @@ function nodeView(box) {
     loadView(box),
     flag &&
       h(
-        "g.flag.answer",
-        { transform: `translate(${width / 2} -12)` },
+        "g.flag",
+        { class: { answer: !(fault && isEarly()) }, transform: `translate(${width / 2} -12)` },
         h("rect", { x: -flagWidth / 2, y: -9, width: flagWidth, height: 18, rx: 9 }),
         h("text", {}, flag),
       ),
@@ -182,7 +182,7 @@ function arcView(arc, { path, middle, tail, head }) {
 
 /** @type {() => Map<string, View>} The views by place, so that a drag redraws only what it moves. */
 const views = derived(
-  () => [graph(), state.selection, faults()],
+  () => [graph(), state.selection, faults(), isEarly()],
   () => new Map(),
 );
 

@@ -10,12 +10,15 @@ export const analysis = new Task("analyse");
 /** The verdict, which a long job gives before its numbers. */
 export const verdict = () => analysis.progress?.verdict ?? analysis.result?.verdict;
 
+/** Whether the verdict is of the present model, while all else is of an earlier one. */
+export const isEarly = () => Boolean(analysis.progress?.verdict);
+
 /** Errors first, and then the conditions for a product form that fail. */
 export const faults = derived(
   () => [analysis.result, verdict()],
   () => {
     const reasons = verdict()?.kind === "product-form" ? [] : (verdict()?.reasons ?? []);
-    const errors = analysis.result?.errors ?? [];
+    const errors = (!isEarly() && analysis.result?.errors) || [];
     const all = [
       ...errors.map((problem) => ({ ...problem, isError: true })),
       ...reasons.map((problem) => ({ ...problem, isError: false })),

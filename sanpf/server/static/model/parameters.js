@@ -22,6 +22,7 @@ export const adjustable = (model) =>
  */
 export const namesOf = (model) => [
   ...[...model.stations, ...model.automata].map(({ name }) => name),
+  ...model.automata.flatMap(({ states }) => Object.keys(Object(states).variables ?? {})),
   ...Object.keys({ ...model.parameters, ...model.definitions }),
 ];
 

@@ -90,17 +90,17 @@ export function renamePort(model, station, old, fresh) {
 }
 
 /**
- * Rename one of an automaton's listed states; with no new label, remove it and its moves.
+ * Rename some of an automaton's states at once. One with no new label goes, with its moves.
  * @param {Model} model
  * @param {string} name
- * @param {StateLabel} old
- * @param {StateLabel} [fresh]
+ * @param {[old: StateLabel, fresh?: StateLabel][]} changes
  */
-export function renameState(model, name, old, fresh) {
+export function renameStates(model, name, changes) {
   const node = /** @type {any} */ (
     [...model.automata, ...model.stations].find((n) => n.name === name)
   );
-  const renamed = (/** @type {any} */ label) => (same(label, old) ? fresh : label);
+  const renamed = (/** @type {any} */ label) =>
+    (changes.find(([old]) => same(label, old)) ?? [label, label])[1];
   const isWhole = (/** @type {unknown[]} */ ends) => !ends.includes(undefined);
   for (const layer of layersOf(model, name)) {
     const moves = movesOf(model, layer);
@@ -118,12 +118,12 @@ export function renameState(model, name, old, fresh) {
     node.states = node.states.map(renamed).filter((/** @type {any} */ s) => s !== undefined);
   if ("initial" in node) node.initial = renamed(node.initial);
   if (typeof model.initial === "object") model.initial[name] = renamed(model.initial[name]);
-  if (fresh === undefined) return;
+
   rewriteModel(model, (text) =>
     text.replace(
       /([\p{L}\p{N}_.]+)(\s*[=!]=\s*)(['"])(.*?)\3/gu,
       (test, subject, sign, _, label) =>
-        subject === name && label === old ? subject + sign + JSON.stringify(fresh) : test,
+        subject === name ? subject + sign + JSON.stringify(renamed(label) ?? label) : test,
     ),
   );
 }

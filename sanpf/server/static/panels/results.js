@@ -4,7 +4,7 @@ import { h } from "../base/dom.js";
 import { derived } from "../base/store.js";
 import { figure } from "../base/text.js";
 import { table } from "../base/widgets.js";
-import { analysis } from "../model/analysis.js";
+import { analysis, isEarly } from "../model/analysis.js";
 import { pending } from "./progress.js";
 import { ROUTES, problems } from "./verdict.js";
 
@@ -102,5 +102,5 @@ function tables(answer) {
 export function results() {
   const waiting = pending(analysis);
 
-  return [waiting, (!waiting || analysis.progress?.verdict) && problems(), !waiting && numbers()];
+  return [waiting, (!waiting || isEarly()) && problems(), !waiting && numbers()];
 }

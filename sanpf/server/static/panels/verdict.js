@@ -6,7 +6,7 @@ import { state } from "../base/store.js";
 import { capitalised } from "../base/text.js";
 import { linkButton } from "../base/widgets.js";
 import { show } from "../canvas/actions.js";
-import { analysis, faults, statesIn, verdict } from "../model/analysis.js";
+import { analysis, faults, isEarly, statesIn, verdict } from "../model/analysis.js";
 
 /** @type {Record<string, string>} */
 const HEADLINES = {
@@ -39,8 +39,8 @@ export function verdictLine() {
       : "No verdict.";
   return found
     ? h(
-        `div.answer.${found.kind}`,
-        {},
+        `div.${found.kind}`,
+        { class: { answer: !isEarly() } },
         h("strong", {}, HEADLINES[found.kind] ?? found.kind),
         h(
           "span",
@@ -79,8 +79,8 @@ function problemView({ message, route, place = {} }, tone) {
 
 export const problems = () =>
   h(
-    "div.answer",
-    {},
+    "div",
+    { class: { answer: !isEarly() } },
     faults().map((fault) => problemView(fault, fault.isError ? "error" : "fails")),
-    analysis.result?.warnings.map((warning) => problemView(warning, "warning")),
+    !isEarly() && analysis.result?.warnings.map((warning) => problemView(warning, "warning")),
   );

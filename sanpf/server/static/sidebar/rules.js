@@ -9,7 +9,7 @@ import { initialPath, openAutomaton } from "../automaton/opened.js";
 import { splitList } from "../model/expressions.js";
 import { areInfinite, movesOf, statesOf, statesPath } from "../model/layers.js";
 import { firstMove, labelText } from "../model/moves.js";
-import { renameState } from "../model/renaming.js";
+import { renameStates } from "../model/renaming.js";
 import { NOTATIONS, input, row } from "./fields.js";
 
 /** Rows that fit beside the canvas; a longer list is edited in the matrices. */
@@ -125,11 +125,13 @@ function setNames(name, before, text) {
     return tell("Give each state its own name, with commas between them.");
   const after = texts.map((label) => before[old.indexOf(label)] ?? NOTATIONS.state.read(label));
   edit((draft) => {
-    before.forEach((label, k) => {
-      const isRenamed = before.length === after.length && !old.includes(texts[k]);
-      if (!texts.includes(old[k]))
-        renameState(draft, name, label, isRenamed ? after[k] : undefined);
-    });
+    const successor = (/** @type {number} */ k) =>
+      before.length === after.length && !old.includes(texts[k]) ? after[k] : undefined;
+    renameStates(
+      draft,
+      name,
+      before.map((label, k) => [label, texts.includes(old[k]) ? label : successor(k)]),
+    );
     valueAt(draft, statesPath(draft, name)?.slice(0, -1) ?? []).states = after;
   });
 }
@@ -158,10 +160,15 @@ export function statesEditor(name) {
     edit((draft) => {
       const names = Array.from({ length: size }, (_, k) => `s${k + 1}`);
       const node = valueAt(draft, path.slice(0, -1));
-      // Arcs follow their states by position. Counted states are not listed, so no list changes.
-      node.states = size;
-      if (Array.isArray(states)) states.forEach((label, k) => renameState(draft, name, label, k));
-      if (chosen === "named") names.forEach((label, k) => renameState(draft, name, k, label));
+      // Arcs follow their states by position.
+      renameStates(
+        draft,
+        name,
+        names.map((label, k) => [
+          Array.isArray(states) ? states[k] : k,
+          chosen === "named" ? label : k,
+        ]),
+      );
       node.states = { named: names, counted: size }[chosen] ?? chosen;
     });
   const start = valueAt(state.model, initialPath(name));

@@ -39,7 +39,11 @@ function serviceRows(label, path, help) {
     },
   };
   return [
-    row(label, input(label, path, { notation, required: true }), help && help + SPELLING.service),
+    row(
+      label,
+      input(label, path, { notation, required: true }),
+      help && `${help}.${SPELLING.service}`,
+    ),
     old?.rates &&
       row(
         "proceed",
@@ -230,7 +234,16 @@ function retype(index, type) {
       typeOf(old.type)?.fields.some((field) => field.name === name && field.kind === kind);
     return value != null && fits ? [[name, value]] : [];
   });
-  put(["stations", index], { name: old.name, ...template, ...Object.fromEntries(kept) });
+  /** @type {Station} */
+  const fresh = { name: old.name, ...template, ...Object.fromEntries(kept) };
+  put(["stations", index], fresh);
+  const lost = Object.keys(old).filter(
+    (key) =>
+      key !== "type" &&
+      old[key] !==
+        (key === "rate" || key === "service" ? (fresh.rate ?? fresh.service) : fresh[key]),
+  );
+  if (lost.length) tell(`The new type has no place for its ${lost.join(", ")}.`);
 }
 
 /** @param {number} index */
@@ -259,9 +272,9 @@ export function stationFields(index) {
       return row(
         name,
         dropDown(name, value, choices, (choice) => put(path, choice)),
-        help,
+        `${help}.`,
       );
     const options = { notation: NOTATIONS[kind], required, placeholder: field.default ?? "none" };
-    return row(name, input(name, path, options), help + (SPELLING[kind] ?? ""));
+    return row(name, input(name, path, options), `${help}.${SPELLING[kind] ?? ""}`);
   });
 }
