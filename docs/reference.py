@@ -24,7 +24,7 @@ MEMBERS = {
     "Solution": "probability mean marginal throughput station stations bounds sensitivities",
     "Station": "count",
     "StationaryLaw": "vector cuts solver error history",
-    "SweepTable": "crashed results columns to_csv to_json",
+    "SweepTable": "results columns to_csv to_json",
     "TransientLaw": "vector cuts",
 }
 """The methods and properties that belong to the public interface, by class."""
@@ -32,7 +32,8 @@ RESULTS = re.compile(r".*(Solution|Law|Form)|Comparison|Equations|Expression|Mar
 """The classes that users are given, and do not make."""
 OPENING = """# API reference
 
-This page is made from the docstrings, by `python docs/reference.py`. The other pages explain how these parts go together.
+This page is made from the docstrings, by `python docs/reference.py`. An option that is shown with
+`=...` has the meaning and the default that it has in [`solve`](#solve).
 """
 
 

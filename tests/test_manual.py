@@ -5,6 +5,7 @@ The ``sh`` blocks are the README's two set-up commands, which `.ci/run` takes fr
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -72,3 +73,8 @@ def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
     links = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", re.sub("`[^`]*`", "", prose))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_follows_the_docstrings():
+    made = runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
+    assert (ROOT / "docs" / "reference.md").read_text(encoding="utf-8") == made

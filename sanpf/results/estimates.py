@@ -21,11 +21,9 @@ class Measurement(NamedTuple):
 
 
 class EstimatedSolution(Solution):
-    """An approximate law. A question may make it do more work, until the answer meets `tol`.
+    """An approximate law. A question may make it do more work, until the answer meets `tol`."""
 
-    A method gives `_estimate`, `_marginal` and `states`. All other answers follow from those.
-    """
-
+    # A method gives `_estimate`, `_marginal` and `states`. All other answers follow from those.
     approximate = True
 
     def estimate(self, measure: Any) -> Measurement:
