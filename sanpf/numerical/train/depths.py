@@ -13,13 +13,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from descriptors import Settings, Table
+from descriptors.arrays import Vector
 from descriptors.kronecker.terms import product, scaled
+from descriptors.settings import TRAIN_TOL
 from descriptors.tensor_train.law import MOST_LOCAL_STATES
 from sanpf.errors import NotConverged
 from sanpf.model.expressions import ONE, Variable
 from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.model import Model
 from sanpf.model.queries import Reward
+from sanpf.model.states import Window
 from sanpf.numerical import truncation
 from sanpf.numerical.compile.terms import ModelTerms
 from sanpf.numerical.cuts.tails import Tail, read_tail
@@ -56,6 +59,7 @@ class TwoDepths:
         settled = {side: settling_level(model, [side]) for side in self._sides}
         self._steady = {side: level for side, level in settled.items() if level is not None}
         self._steps = {side: stride(model, side[0]).step for side in self._sides}
+        self._piles: dict[Side, tuple[int, float]] = {}
         first = truncation.first_cuts(model)
         depths = {s: truncation.depth(first, s) + self._steady.get(s, 0) for s in self._sides}
         self._settle(self._at(depths))
@@ -109,7 +113,7 @@ class TwoDepths:
                 )
         if rising:
             return {side: 2 * level for side, level in rising.items()}
-        target = _TAIL_SHARE * self._settings.tol
+        target = _TAIL_SHARE * min(self._settings.tol, TRAIN_TOL)  # or a burst could hide
         if all(tail.mass <= 10 * target for tail in tails.values()):
             return {}
         return {s: min(tail.deeper(target), _MOST_GROWTH * tail.level) for s, tail in tails.items()}
@@ -138,12 +142,24 @@ class TwoDepths:
                     "train cannot tell whether it comes back; give truncate to choose a cut"
                 )
             window, law = space.windows[name], laws[space.dimension[name]]
-            tail = read_tail(window, law := law * (law > _NOISE), sign)
-            # A rare burst piles up at the cut, however fast the rest of the law falls.
-            quarter = (level - sign * window.level) // max(level // 4, self._steps[name, sign])
-            piled = law[quarter == 0].sum() > law[quarter == 1].sum()
-            tails[name, sign] = tail._replace(ratio=1.0, mass=1.0) if piled else tail
+            tails[name, sign] = self._tail((name, sign), window, law * (law > _NOISE))
         return tails
+
+    def _tail(self, side: Side, window: Window, law: Vector) -> Tail:
+        """A rare burst piles up at the cut, however fast the rest falls. It counts as a rise."""
+        tail, levels = read_tail(window, law, side[1]), side[1] * window.level
+        first, mass = self._piles.get(side, (0, 0.0))
+        if law[levels > first].sum() < mass / 10:
+            raise NotConverged(
+                f"automaton '{side[0]}' has rare bursts past level {first}, which a tensor train "
+                "cannot follow; give truncate to choose a cut"
+            )
+        width = max(tail.level // 4, self._steps[side])
+        last, before = (law[(tail.level - levels) // width == k].sum() for k in (0, 1))
+        if last <= before:
+            return tail
+        self._piles[side] = tail.level - width, last
+        return tail._replace(ratio=1.0, mass=1.0)
 
     def _refuse_rebound(self, side: Side) -> None:
         """Raise if the load far out exceeds both 1 and that at the cut, in the mean field."""
