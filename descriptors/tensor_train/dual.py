@@ -82,11 +82,14 @@ def _solved(
 ) -> tuple[Train, float]:
     """The dual at a rung's rank, and its residual, which need not fall below `least`."""
     transposed = [core.permuted(0, 2, 1, 3) for core in operator]
-    sweeper, residual = Sweeper(transposed, rung.reference, start, rung.rank, source), math.inf
-    for count in range(2 * MOST_ROUNDS):
+    sweeper, residual = (
+        Sweeper(transposed, rung.reference, start, rung.rank, least, source),
+        math.inf,
+    )
+    for _ in range(2 * MOST_ROUNDS):
         ladder.report(f"dual at rank {rung.rank}")
         sweeper.sweep()
-        if count and not least < sweeper.residual < GAINING * residual:
+        if not least < sweeper.residual < GAINING * residual:
             break
         residual = sweeper.residual
     return sweeper.train, sweeper.residual

@@ -33,6 +33,8 @@ MOST_ROUNDS = 8
 """Rounds of two sweeps on one rung. What has not settled by then needs a higher rank."""
 GAINING = 0.3
 """A factor on the residual. While sweeps gain this much, the rank is not what holds them back."""
+_ENOUGH = 1e-5
+"""Residual, as a share of `tol`. The dual corrects whatever so small a one leaves."""
 _MOVING = 1.2
 """A factor on ‖y‖. While a round changes it this much, the law is still finding its place."""
 _MOST_WORK = 1e10
@@ -65,9 +67,10 @@ class Ladder:
     """
 
     def __init__(
-        self, operator: Sequence[Core], start: Reference, report: Callable[[str], None]
+        self, operator: Sequence[Core], start: Reference, tol: float, report: Callable[[str], None]
     ) -> None:
         self.operator, self._start, self.report = operator, start, report
+        self._enough = max(_ENOUGH * tol, ROUNDING)
         self.rungs: list[Rung] = []
 
     def rung(self, number: int) -> Rung:
@@ -93,17 +96,17 @@ class Ladder:
         return self._solved(rank, last.reference, last.train, 0)
 
     def _solved(self, rank: int, reference: Reference, train: Train, damped: int) -> Rung:
-        below, residual, size = (train, reference), math.inf, 0.0
+        below, residual, size = (train, reference), math.inf, norm(train.cores)
         shifts = [3.0**-step for step in range(damped)]
         for shift in shifts + [0.0] * MOST_ROUNDS:
             reference, earlier = reference.refitted(train), reference
             train = reference.carried(train, earlier)
-            sweeper = Sweeper(reference.scaled(self.operator), reference, train, rank)
-            for _ in range(2):
+            sweeper = Sweeper(reference.scaled(self.operator), reference, train, rank, self._enough)
+            for _ in range(1 if shift else 2):
                 self.report(f"law at rank {rank}")
                 sweeper.sweep(shift)
             train, last_size, size = sweeper.train, size, norm(sweeper.train.cores)
-            gaining = ROUNDING < sweeper.residual < GAINING * residual
+            gaining = self._enough < sweeper.residual < GAINING * residual
             residual = math.inf if shift else sweeper.residual
             if not (shift or gaining or max(size, last_size) > _MOVING * min(size, last_size)):
                 break
@@ -135,7 +138,7 @@ def _first_rank(tables: Sequence[Indices]) -> int:
 
 
 def ladders(
-    operator: Sequence[Core], tables: Sequence[Indices], report: Callable[[str], None]
+    operator: Sequence[Core], tables: Sequence[Indices], tol: float, report: Callable[[str], None]
 ) -> list[Ladder]:
     """A ladder from each stable mean field, on the closed class that `tables` gives."""
     plan(operator, tables, _first_rank(tables))
@@ -147,4 +150,4 @@ def ladders(
         operator[0].weighted(np.array([len(operator) / leaving]), None, None, None),
         *operator[1:],
     ]
-    return [Ladder(operator, start, report) for start in mean_fields(operator, flat)]
+    return [Ladder(operator, start, tol, report) for start in mean_fields(operator, flat)]

@@ -84,7 +84,9 @@ class TensorTrain:
         self.history: list[Step] = []
         self._error, self._done = math.nan, 0.0
         with _numerically():
-            self._ladders = ladders(chain.generator(), chain.tables, self._report)
+            self._ladders = ladders(
+                chain.generator(), chain.tables, self.settings.tol, self._report
+            )
 
     @property
     def rank(self) -> int:

@@ -60,11 +60,13 @@ class LocalProblem:
         self._whole = table.shape[0] == 1 and len(self._places) == root.size
         self._root = self._stacked(root)
 
-    def improved(self, x: Vector, source: Vector, shift: float) -> Vector:
+    def improved(self, x: Vector, source: Vector, shift: float, enough: float) -> Vector:
         """The core `x`, moved towards ``operator @ x = −source``. A shift damps the move."""
         x, root = self._stacked(x), self._root
         multiply = self._by_blocks() or self._in_full
         residual = root * np.vdot(root, x) - multiply(x) - self._stacked(source)
+        if np.linalg.norm(residual) <= enough:
+            return self._spread(x)
         if max(len(self._places), self._shape[1]) <= _DIRECT_UNKNOWNS:
             x[self._real] += np.linalg.solve(self._matrix(shift), residual[self._real])
         else:

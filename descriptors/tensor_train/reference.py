@@ -15,9 +15,9 @@ from descriptors.arrays import Indices, Vector
 from descriptors.solvers import gth
 
 from .operator import Core
-from .trains import Train, flipped, marginals, overlaps, through, unfolded
+from .trains import Train, flipped, overlaps, through, unfolded
 
-_MEAN_FIELD_PASSES = 30
+_MEAN_FIELD_PASSES = 15
 """Passes. The mean field is only a start, and a long line would take thousands to settle it."""
 _SETTLED = 1e-3
 """Total variation of any level's law over a pass. With less, more passes do not improve a start."""
@@ -49,7 +49,7 @@ class Reference:
         mass = np.ones(1)
         for allowed, given in zip(self.allowed, weights, strict=True):
             weight = np.maximum(given / given.max(), _LEAST_WEIGHT)
-            mass = np.einsum("a,i,aib->b", mass, weight, allowed)
+            mass = mass @ (weight @ allowed)
             self.roots.append(np.sqrt(weight / mass.sum()))
             mass /= mass.sum()
         labels = [np.arange(1), *(np.arange(allowed.shape[2]) for allowed in self.allowed)]
@@ -62,7 +62,15 @@ class Reference:
 
     def marginals(self) -> list[Vector]:
         """The law of each level."""
-        return marginals(self.train.cores, self.train.cores)
+        edges, rights, left = [core**2 for core in self.train.cores], [np.ones(1)], np.ones(1)
+        for weights in edges[:0:-1]:
+            rights.append((weights @ rights[-1]).sum(axis=1))
+        laws = []
+        for weights in edges:
+            arriving = through(left[None], weights)[0]
+            laws.append(arriving @ rights.pop())
+            left = arriving.sum(axis=0)
+        return laws
 
     def carried(self, train: Train, earlier: Reference) -> Train:
         """The y of an earlier reference, as one of this."""

@@ -62,6 +62,8 @@ class Sweeper:
     ----------
     rank
         The directions that each basis keeps, besides those of s and the `spare` ones.
+    enough
+        A core whose residual is smaller is left as it is.
     source
         Orthogonal to s. By default it is s itself, which gives the stationary y.
     Attributes
@@ -76,6 +78,7 @@ class Sweeper:
         reference: Reference,
         start: Train,
         rank: int,
+        enough: float,
         source: Sequence[Vector] | None = None,
     ) -> None:
         self._rank, self._driven, self.residual = rank, source is not None, 0.0
@@ -88,7 +91,7 @@ class Sweeper:
             np.ones((1, 1, 1)), np.ones((1, 1)), np.ones(1), np.ones((1, 1, 1)), np.ones((1, 1))
         )
         self._ends = [edge] * (len(sites) + 1)
-        self._random = np.random.default_rng(0)
+        self._enough, self._random = enough, np.random.default_rng(0)
         for level in range(len(sites) - 1):
             self._advance(level, solved=False)
         self._turn()
@@ -127,7 +130,7 @@ class Sweeper:
         problem = LocalProblem(
             left.operator, site.operator, right.operator, site.table, labels, root
         )
-        core = problem.improved(core, source, shift)
+        core = problem.improved(core, source, shift, self._enough)
         return core.T.copy() if self._backward else core
 
     def _turn(self) -> None:
