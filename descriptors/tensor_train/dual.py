@@ -54,14 +54,15 @@ def corrected_means(ladder: Ladder, function: Sequence[Core]) -> Iterator[Correc
             dual = Train([0 * root[0], *root[1:]], reference.train.labels)
         # The dual is g√D where the law is π/√D, so it is carried the other way.
         dual = below.reference.carried(dual, reference)
+        stale = plain + form(dual.cores, operator, law)
         dual, residual = _solved(ladder, rung, operator, source, dual, ROUNDING * size)
         values.append(plain + form(dual.cores, operator, law))
         rounding = 2 * ROUNDING * len(law) * norm(law) * (size + norm(dual.cores))
         if number:
-            # The law below, with this dual, shows its own error with nothing to offset it.
+            # The law and the dual also change one at a time, so that neither offsets the other.
             earlier = reference.carried(below.train, below.reference).cores
             crossed = form(root, function, earlier) + form(dual.cores, operator, earlier)
-            changes.append(max(abs(values[-1] - values[-2]), abs(values[-1] - crossed)))
+            changes.append(max(abs(values[-1] - other) for other in (values[-2], crossed, stale)))
         error = math.inf
         if len(changes) > 1:
             ratio = min(changes[-1] / max(changes[-2], rounding), _SLOWEST)

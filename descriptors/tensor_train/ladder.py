@@ -23,6 +23,8 @@ _FIRST_RANK = 5
 """Directions at each bond of the first rung. Fewer often miss where the law lies."""
 _GROWTH = 1.5
 """The ratio of two rungs' ranks. It typically divides the error by five, at thrice the cost."""
+_BEST_GAIN = 50
+"""A factor by which a rung divides the error. Only chains of small ranks do better."""
 _DAMPED_ROUNDS = 5
 """Implicit Euler steps at the start, each thrice as long as the last. They keep y near a law."""
 _ASTRAY = 10.0
@@ -78,6 +80,11 @@ class Ladder:
         while len(self.rungs) <= number:
             self.rungs.append(self._next() if self.rungs else self._first())
         return self.rungs[number]
+
+    def foresee(self, number: int, gain: float) -> None:
+        """Raise if, even at best, no rank within reach divides the error of a rung by `gain`."""
+        rank = self.rungs[number].rank * _GROWTH ** math.ceil(math.log(gain, _BEST_GAIN))
+        plan(self.operator, self._start.tables, math.ceil(rank))
 
     def _first(self) -> Rung:
         """A mean field can make some states far too rare. A flatter start then does better."""

@@ -12,12 +12,7 @@ import numpy as np
 
 from descriptors.arrays import Vector
 from descriptors.descriptor import start_functions
-from descriptors.errors import (
-    InvalidInput,
-    NotConverged,
-    OutOfMemory,
-    TooLarge,
-)
+from descriptors.errors import InvalidInput, NotConverged, OutOfMemory, TooLarge
 from descriptors.kronecker.terms import StateFunction, Table, Term, merge_local_terms
 from descriptors.runtime.machine import single_threaded_blas
 from descriptors.settings import TRAIN_TOL, Settings, Step
@@ -167,6 +162,8 @@ class TensorTrain:
                     raise NotConverged("rounding hides the rest")
                 if not min(errors[-_PATIENCE:]) <= min(errors[:-_PATIENCE], default=math.inf) / 2:
                     raise NotConverged("higher ranks have stopped helping")
+                if len(errors) >= _PATIENCE:
+                    ladder.foresee(len(errors) - 1, (error / size if error < size else 1) / tol)
         except (NotConverged, TooLarge) as stop:
             told = (
                 f"the tensor train came to {best}, short of a relative error of {tol:.2g}, and "

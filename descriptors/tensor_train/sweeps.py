@@ -20,6 +20,7 @@ from descriptors.arrays import Indices, Vector
 from .local import LocalProblem
 from .operator import Core
 from .reference import Reference
+from .stacks import Stacking
 from .trains import Train, flipped, through, unfolded
 
 ROUNDING = 1e-15
@@ -127,10 +128,9 @@ class Sweeper:
         source = root = left.root[:, None, None] * site.root[:, None] * right.root
         if self._driven:
             source = through(left.source, site.source) @ right.source.T
-        problem = LocalProblem(
-            left.operator, site.operator, right.operator, site.table, labels, root
-        )
-        core = problem.improved(core, source, shift, self._enough)
+        blocks = Stacking(site.table, labels)
+        problem = LocalProblem(left.operator, site.operator, right.operator, blocks, root, shift)
+        core = problem.improved(core, source, self._enough)
         return core.T.copy() if self._backward else core
 
     def _turn(self) -> None:

@@ -92,7 +92,7 @@ def test_states_and_rates_are_exactly_those_of_the_descriptor(seed):
     ("sizes", "terms", "start"),
     [
         ([4] * 4, ring(4, 4), [3, 3, 1, 0]),
-        ([9] * 4, ring(4, 9), [8, 2, 0, 0]),
+        ([7] * 4, ring(4, 7), [6, 1, 0, 0]),
         ([3] * 4, [*ring(3, 3), Term({3: up(3)}), Term({3: down(3), 0: up(3) + down(3)})], [0] * 4),
         ([9], [Term([up(9)]), Term([down(9)], 2)], [0]),
     ],
@@ -130,12 +130,15 @@ def test_shuffled_lines_and_nested_terms_are_put_in_order():
 
 
 def test_a_hub_that_constrains_the_others_goes_first():
-    count, serving = 10, np.eye(11)
+    count, serving = 14, np.eye(15)
     terms = [Term({k: up(2)}) for k in range(count)]
     for k in range(count):
         begin, end = np.outer(serving[-1], serving[k]), np.outer(serving[k], serving[-1])
         terms += [Term({count: begin, k: np.diag([0, 1])}), Term({count: end, k: down(2)})]
-    assert TensorTrain([2] * count + [11], terms, [0] * count + [count]).order[0] == count
+    assert (
+        LaidChain.best([2] * count + [15], terms, [Table(count, serving[-1])]).diagram.order[0]
+        == count
+    )
 
 
 @pytest.mark.parametrize("rate", [-1.0, math.nan, math.inf])
