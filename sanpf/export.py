@@ -25,6 +25,7 @@ from .results.solution import Solution
 __all__ = ["write_generator", "write_marginals", "write_results", "write_vector"]
 
 PathLike = str | os.PathLike[str]
+TABLE, VECTOR = (".csv", ".json", ".txt"), (".npy",)
 
 
 @advised()
@@ -32,6 +33,7 @@ def write_generator(network: Model, path: PathLike, truncate: Any = None) -> Pat
     """Write Q in Matrix Market format, and its table of states beside it; give the table's path."""
     from scipy.io import mmwrite
 
+    check_ending(path, (".mtx", ".mm", ".txt"))
     compiled = compile_closed(network, truncate, declared=True)
     matrix = compiled.descriptor.to_sparse()
     with writing(path), open(path, "wb") as file:
@@ -45,6 +47,7 @@ def write_vector(solution: Solution, path: PathLike) -> Path:
 
     Under MPI every rank calls this, and writes its own part.
     """
+    check_ending(path, VECTOR)
     if not isinstance(solution, VectorLaw):
         raise ModelError("only the descriptor has a vector; solve with method='descriptor'")
     vector, comm = solution.vector, solution._compiled.descriptor.comm
@@ -65,6 +68,7 @@ def write_marginals(solution: Solution, path: PathLike, comm: Any = None) -> Non
 
     Under MPI every rank of `comm` calls this, and the first writes.
     """
+    check_ending(path, TABLE)
     laws = {each.name: solution.marginal(each) for each in solution.network.automata}
     if comm is not None and comm.rank:
         return
@@ -82,6 +86,7 @@ def write_marginals(solution: Solution, path: PathLike, comm: Any = None) -> Non
 
 def write_results(results: Mapping[str, float], path: PathLike) -> None:
     """Write named values, as JSON if the path ends in ``.json`` and else as CSV."""
+    check_ending(path, TABLE)
     if _is_json(path):
         write_text(path, to_json(dict(results)) + "\n")
     else:
@@ -146,13 +151,28 @@ def writing(path: PathLike) -> Iterator[None]:
         raise ModelError(f"cannot write {path}: {error.strerror or error}") from None
 
 
+def check_ending(path: PathLike, endings: Sequence[str]) -> None:
+    """Refuse a name that promises another format. One with no ending promises none."""
+    ending = Path(path).suffix.lower()
+    if ending and ending not in endings:
+        raise ModelError(
+            f"cannot write {path}: this output is not written as {ending}; "
+            f"end its name in {' or '.join(endings[:2])}"
+        )
+
+
+def states_beside(path: PathLike) -> Path:
+    """Where the table of states goes, for a vector or a generator."""
+    return Path(path).with_suffix(".states.csv")
+
+
 def _is_json(path: PathLike) -> bool:
     return Path(path).suffix.lower() == ".json"
 
 
 def _write_states(compiled: Compiled, beside: PathLike) -> Path:
     """One line for each entry of a vector, with a column for each automaton or variable."""
-    path, space = Path(beside).with_suffix(".states.csv"), compiled.space
+    path, space = states_beside(beside), compiled.space
     columns: list[tuple[str, int, Any]] = []
     for name, window in space.windows.items():
         values = window.space.variables or {name: np.fromiter(window.labels, dtype=object)}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+from sanpf.model.expressions import Parameter
 from sanpf.model.model import Model
 from sanpf.numerical.building import compile_closed
 from sanpf.results.display import Displayed, Section, abridged
@@ -48,8 +49,15 @@ class Network(Model, Displayed):
     def _sections(self) -> Iterator[Section]:
         yield from abridged(["automaton", "states"], [(a.name, a.states) for a in self.automata])
         yield from abridged(["synchronisation", "kind", "automata"], list(self._routes()))
-        values = [(p.name, p.value, "free" * p.free) for p in self.parameters.values()]
+        values = [
+            (p.name, p.value, "free" if p.free else "size" * p.counts)
+            for p in self._settable().values()
+        ]
         yield from abridged(["parameter", "value", ""], values)
+
+    def _settable(self) -> dict[str, Parameter]:
+        """The parameters of its rates, and those that only its file reads, such as a size."""
+        return {each.name: each for each in self.declared} | dict(self.parameters)
 
     def _routes(self) -> Iterator[tuple[str, str, str]]:
         for event in self.events:

@@ -21,7 +21,7 @@ from descriptors.runtime.machine import THREAD_VARIABLES, thread_count
 from sanpf.errors import ModelError, SanpfError, with_kind, without_warnings
 from sanpf.export import PathLike, to_json, write_csv, write_text
 from sanpf.model.model import Model
-from sanpf.results.display import Displayed, Section, TextTable
+from sanpf.results.display import MOST_ALIKE, Displayed, Section, TextTable, brief, kind_of
 
 from .evaluate import Evaluation, chosen
 from .load import load, swept_by_file
@@ -103,10 +103,17 @@ class SweepTable(Displayed):
 
     def _sections(self) -> Iterator[Section]:
         shown = [*self.parameters, *self._answers(), "method"]
-        yield TextTable(shown, self._cells(shown))
-        for row in self.rows:
-            if row["error"]:
-                yield f"{', '.join(f'{n}={row[n]}' for n in self.parameters)}: {row['error']}"
+        yield TextTable(shown, self._cells(shown), keys=len(self.parameters))
+        failures: dict[str, list[Row]] = {}
+        for row in (row for row in self.rows if row["error"]):
+            failures.setdefault(kind_of(row["error"]), []).append(row)
+        for rows in failures.values():
+            for row in rows[:MOST_ALIKE]:
+                yield brief(
+                    f"{', '.join(f'{n}={row[n]}' for n in self.parameters)}: {row['error']}"
+                )
+            if more := len(rows[MOST_ALIKE:]):
+                yield f"... and {more:,} more like it; CSV and JSON give each point's error."
 
     __repr__ = Displayed.__str__
 

@@ -15,7 +15,7 @@ import typer
 
 from sanpf.version import __version__
 
-from . import examples, inspecting, serving, solving, sweeping
+from . import examples, inspecting, options, serving, solving, sweeping, terminal
 
 app = typer.Typer(
     add_completion=False,
@@ -55,7 +55,7 @@ for _command in (
     examples.examples,
     serving.serve,
 ):
-    app.command()(_command)
+    app.command(cls=options.Command)(_command)
 
 
 def main() -> None:
@@ -67,5 +67,9 @@ def main() -> None:
     gc.set_threshold(200_000)
     try:
         app(prog_name="sanpf")
+    except SystemExit as ending:  # for a closed pipe Typer gives 1, which means "disagree" here
+        if isinstance(ending.__context__, BrokenPipeError):
+            sys.exit(terminal.PIPE_CLOSED)
+        raise
     finally:
         gc.freeze()

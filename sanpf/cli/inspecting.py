@@ -12,7 +12,7 @@ from sanpf.api.evaluate import chosen
 from sanpf.api.explain import equations as derive
 from sanpf.api.load import save
 from sanpf.errors import ModelError, TooLarge
-from sanpf.export import replace_text, to_json, write_generator
+from sanpf.export import replace_text, states_beside, to_json, write_generator
 from sanpf.results.display import Section, TextTable, abridged
 
 from . import options, terminal
@@ -31,7 +31,7 @@ def info(
 ) -> None:
     """Show a model's automata, synchronisations and size."""
     with terminal.guarded():
-        options.check_outputs(plot=plot)
+        options.check_outputs([model, properties], plot=plot)
         network = options.read_model(model, const, dialect, properties)
         plan, why_not = None, "there are infinitely many states; --truncate K sizes a cut"
         try:
@@ -42,7 +42,7 @@ def info(
             content: dict[str, Any] = {
                 "automata": {each.name: each.states.size for each in network.automata},
                 "synchronisations": network.actions,
-                "parameters": {name: each.value for name, each in network.parameters.items()},
+                "parameters": {name: each.value for name, each in network._settable().items()},
                 "results": list(chosen(network)),
                 "states": plan and plan.states,
                 "descriptor": asdict(plan) if plan else why_not,
@@ -86,15 +86,13 @@ def export(
 ) -> None:
     """Write the model (.json, .py, .pepa), or its generator and states (.mtx)."""
     with terminal.guarded():
-        options.check_outputs(file)
         ending = file.suffix.lower()
+        options.check_outputs([model], file, states_beside(file) if ending == ".mtx" else None)
         if ending not in _EXPORTS:
             raise ModelError(
                 f"cannot tell what to write to {file}; end its name in {', '.join(_EXPORTS)}"
             )
         network = options.read_model(model, const, dialect, properties)
-        if file.exists() and file.samefile(model):
-            raise ModelError(f"{file} is the model itself; name another file")
         if ending == ".mtx":
             terminal.tell(f"wrote {file} and {write_generator(network, file, truncate)}")
             return

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import os
 import re
+import shlex
 import sys
+import tempfile
+from collections.abc import Iterable
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 from descriptors import SOLVERS
 from sanpf.api.load import load
 from sanpf.api.methods import METHODS
 from sanpf.api.network import Network
 from sanpf.errors import ModelError
+from sanpf.export import TABLE, VECTOR, check_ending, states_beside, writing
+
+from . import terminal
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="The model's file.", show_default=False)]
 Properties = Annotated[
@@ -52,11 +60,43 @@ Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw pictures to a .p
 Report = Annotated[Path | None, Option(metavar="FILE", help="Write a report as one HTML page.")]
 
 
+class Command(TyperCommand):
+    """Notices a setting that stands alone, which would be taken for a file."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        options = (each for each in self.params if not getattr(each, "is_flag", True))
+        valued = {flag for each in options for flag in each.opts}
+        settings, is_astray = [], False
+        for before, word in zip(["", *args], args, strict=False):
+            if before == "--const" or word.startswith("--const="):
+                settings.append(word.removeprefix("--const="))
+            elif before not in valued and _is_setting(word):
+                settings.append(word)
+                is_astray = True
+        if is_astray and "--const" in valued:
+            with terminal.guarded():
+                raise _joined(settings)
+        return super().parse_args(ctx, args)
+
+
+def _is_setting(word: str) -> bool:
+    return bool(re.fullmatch(r"\w+=([-+\d.:,eE]+|true|false)(,.*)?", word)) and not os.path.exists(
+        word
+    )
+
+
+def _joined(settings: Iterable[str]) -> ModelError:
+    mend = shlex.quote(",".join(each.strip(",") for each in settings))
+    return ModelError(f"settings follow --const, with commas and no spaces; write --const {mend}")
+
+
 def read_lists(settings: list[str] | None) -> dict[str, list[str]]:
     """Split ``a=1,2,b=3`` into the values of each name."""
     found: dict[str, list[str]] = {}
     for setting in settings or ():
         name = None
+        if len(apart := re.split(r"(?<=[^,\s])[\s;]+(?=\w+\s*=)", setting)) > 1:
+            raise _joined(apart)
         for piece in filter(None, map(str.strip, setting.split(","))):
             if "=" in piece:
                 name, piece = (part.strip() for part in piece.split("=", 1))
@@ -97,13 +137,44 @@ def read_only(only: list[str] | None, network: Network | None = None) -> list[st
 
 
 def check_outputs(
-    *paths: Path | None, plot: Path | None = None, report: Path | None = None
+    inputs: Iterable[Path | None],
+    *others: Path | None,
+    tables: Iterable[Path | None] = (),
+    vector: Path | None = None,
+    plot: Path | None = None,
+    report: Path | None = None,
 ) -> None:
-    """Refuse files that could not be written, before the work and not after it."""
-    for path in filter(None, (*paths, plot, report)):
-        if path.is_dir() or not path.parent.is_dir():
-            raise ModelError(f"cannot write {path}: it is a folder, or its folder does not exist")
+    """Refuse files that could not or should not be written, before the work and not after it."""
+    formats = [(vector, VECTOR), (report, (".html", ".htm")), *((each, TABLE) for each in tables)]
+    for path, endings in formats:
+        check_ending(path or "", endings)
+    read = [each for each in inputs if each and os.path.exists(each)]
+    written = set()
+    states = states_beside(vector) if vector and vector.name else None
+    for path in filter(None, (*others, *(each for each, _ in formats), states, plot)):
+        with writing(path):
+            _try_writing(path)
+        if path.exists() and not path.is_file():  # a device or a pipe takes any number
+            continue
+        if path.exists() and any(map(path.samefile, read)):
+            raise ModelError(f"{path} is the model itself; name another file")
+        if path.resolve() in written:
+            raise ModelError(f"{path} is named for two outputs; name another file for one")
+        written.add(path.resolve())
     if plot or report:
         from sanpf.plot.pages import check_format
 
         check_format(plot or "picture.svg")
+
+
+def _try_writing(path: Path) -> None:
+    """Raise what writing would raise, but change nothing."""
+    try:
+        path.stat()
+    except FileNotFoundError:
+        if not path.resolve().parent.is_dir():
+            raise OSError("its folder does not exist") from None
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    else:
+        if path.is_file() or path.is_dir():
+            path.open("ab").close()

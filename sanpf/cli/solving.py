@@ -62,7 +62,14 @@ def solve(
 ) -> None:
     """Answer a model's results or properties, by the best route."""
     with terminal.guarded(), ranks.on_ranks() if mpi else nullcontext() as comm:
-        options.check_outputs(results, marginals, vector, plot=plot, report=report)
+        options.check_outputs(
+            [model, properties],
+            checkpoint,
+            tables=[results, marginals],
+            vector=vector,
+            plot=plot,
+            report=report,
+        )
         if comm and report:
             raise ModelError("--report solves on one process; run it without --mpi")
         if checkpoint and not mpi:
@@ -84,7 +91,7 @@ def solve(
             )
             names = options.read_only(only, network)
             found = Findings(
-                evaluation, names, terminal.tell, bool(properties), prove, sensitivities
+                evaluation, names, terminal.notify, bool(properties), prove, sensitivities
             )
             if marginals:
                 export.write_marginals(evaluation.solution, marginals, comm)
@@ -95,7 +102,7 @@ def solve(
         else:
             terminal.show(_summary(found))
         for note in evaluation.solved.notes if json and evaluation.solved else ():
-            terminal.tell(f"note: {note}")
+            terminal.notify(f"note: {note}")
         speaks = not comm or comm.rank == 0
         if results and speaks:
             export.write_results(found.values, results)
@@ -130,7 +137,7 @@ def compare(
 ) -> None:
     """Solve a model by every route that applies, and compare them."""
     with terminal.guarded():
-        options.check_outputs(plot=plot, report=report)
+        options.check_outputs([model], plot=plot, report=report)
         network = options.read_model(model, const, dialect)
         routes = compare_routes(
             network, tol, truncate, approximate=approximate, seed=seed, time_limit=time_limit

@@ -5,8 +5,9 @@ from __future__ import annotations
 import csv
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout
 from decimal import Decimal, InvalidOperation
+from functools import partial
 from pathlib import Path
 from typing import IO, Annotated, Any
 
@@ -50,7 +51,7 @@ def sweep(
 ) -> None:
     """Solve a model for every combination of some parameters' values."""
     with terminal.guarded(), ExitStack() as stack:
-        options.check_outputs(output, plot=plot)
+        options.check_outputs([model, properties], tables=[output], plot=plot)
         given = options.read_lists(const)
         values = {
             name: [v for text in texts for v in _expand(text)] for name, texts in given.items()
@@ -61,7 +62,7 @@ def sweep(
             raise ModelError(
                 "nothing is swept; give a range or list, as in --const lam=0.1:0.9:0.1"
             )
-        streams = [_Stream(sys.stdout, list(swept), json)] if json or csv else []
+        streams = [_Stream(sys.stdout, list(swept), json, bool(output or plot))] * (json or csv)
         if output:
             stack.enter_context(writing(output))
             file = stack.enter_context(output.open("w", newline="", encoding="utf-8"))
@@ -69,7 +70,8 @@ def sweep(
 
         def on_row(row: Row) -> None:
             for stream in streams:
-                stream.add(row)
+                with stream.writing():
+                    stream.add(row)
 
         with redirect_stdout(sys.stderr), _cluster(dask) as executor:
             table = run_sweep(
@@ -90,14 +92,16 @@ def sweep(
                 solver=solver,
             )
         for stream in streams:
-            stream.close()
+            with stream.writing():
+                stream.close()
         stack.close()
         if output:  # now in order, and with every column
             (table.to_json if output.suffix.lower() == ".json" else table.to_csv)(output)
         if not (json or csv):
             terminal.show(table._sections())
         if not table.results:
-            terminal.tell(f"no point has an answer; the first: {table.rows[0]['error']}")
+            first = terminal.shortened(table.rows[0]["error"])
+            terminal.tell(f"no point has an answer; the first: {first}")
             is_input = all(row["error"].startswith("ModelError") for row in table)
             raise typer.Exit(terminal.BAD_INPUT if is_input else terminal.NO_ANSWER)
         if plot:
@@ -150,9 +154,15 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 
 class _Stream:
-    """Writes rows as they finish. CSV waits for the first answer, which names the columns."""
+    """Writes rows as they finish. CSV waits for the first answer, which names the columns.
 
-    def __init__(self, file: IO[str], parameters: list[str], as_json: bool) -> None:
+    If its reader leaves, the sweep ends, unless it `goes_on` for other outputs.
+    """
+
+    def __init__(
+        self, file: IO[str], parameters: list[str], as_json: bool, goes_on: bool = False
+    ) -> None:
+        self.writing = partial(terminal.unless_closed, file) if goes_on else nullcontext
         self._file, self._as_json = file, as_json
         self._waiting = SweepTable(parameters)
         self._columns: list[str] = []
@@ -180,6 +190,8 @@ class _Stream:
             self._columns = self._waiting.columns
             writer.writerow(csv_row(self._columns))
         if extra := set(self._waiting.columns) - set(self._columns):
-            terminal.tell(f"warning: no column for {', '.join(sorted(extra))}; --output keeps all")
+            terminal.notify(
+                f"warning: no column for {', '.join(sorted(extra))}; --output keeps all"
+            )
         writer.writerows(map(csv_row, self._waiting._cells(self._columns)))
         self._waiting.rows.clear()

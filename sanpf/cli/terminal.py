@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 import shutil
 import signal
 import sys
@@ -9,14 +11,14 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import IO, Any
 
 import typer
 
 from descriptors.progress import watched
 from descriptors.settings import Step
 from sanpf.errors import ModelError, SanpfError, SanpfWarning, with_kind
-from sanpf.results.display import Section, as_text
+from sanpf.results.display import MOST_ALIKE, Section, as_text, brief, kind_of
 
 DISAGREE = 1
 """Exit status: the routes disagree."""
@@ -26,10 +28,17 @@ NO_ANSWER = 3
 """Exit status: there is no trustworthy answer."""
 INTERRUPTED = 130
 """Exit status: the shell's own for Ctrl-C."""
+PIPE_CLOSED = 141
+"""Exit status: the shell's own for work that ends because its reader has left."""
+_MOST_LINES = 8
+"""Lines of one message: two faults with their excerpts, and a count of the rest."""
 _QUIET_SECONDS = 1.0
 """Seconds. A bar on a shorter run would only flicker."""
 _LOG_SECONDS = 30.0
 """Seconds between lines in a log, which keeps an hour's run to two pages."""
+
+_alike: dict[str, list[str]] = {}
+"""By kind, the messages of this command since its last output."""
 
 
 def show(sections: Iterable[Section]) -> None:
@@ -41,12 +50,70 @@ def show(sections: Iterable[Section]) -> None:
 def write(text: str) -> None:
     """Print text, whatever the encoding of standard output can hold."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    _count_the_rest()
+    with unless_closed(sys.stdout):
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
 
 def tell(text: str) -> None:
     """Print a line on standard error."""
-    print(text, file=sys.stderr, flush=True)
+    with unless_closed(sys.stderr):
+        print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def unless_closed(stream: IO[str]) -> Iterator[None]:
+    """Carry on if the reader has left, as ``head`` does. Files and the status are still due."""
+    try:
+        yield
+    except BrokenPipeError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def notify(message: str) -> None:
+    """Tell a warning, a note or a fault in a few lines. Of many alike, only the first are told.
+
+    Lines with no such heading are a property's own output, and are all told.
+    """
+    if not re.match(r"(warning|note|ModelError|NotConverged): ", message):
+        tell(message)
+    elif _is_told(message, _alike):
+        tell(shortened(message))
+
+
+def shortened(message: str) -> str:
+    """A message in a few lines. It may list faults, each with an indented excerpt."""
+    heading, colon, rest = message.partition(": ")
+    alike: dict[str, list[str]] = {}
+    told = [fault for fault in re.split(r"\n(?=\S)", rest) if _is_told(fault, alike)]
+    lines = (heading + colon + "\n".join([*told, *_the_rest(alike)])).split("\n")
+    if len(lines) > _MOST_LINES:
+        lines[_MOST_LINES // 2 : 1 - _MOST_LINES // 2] = ["[...]"]
+    return "\n".join(map(brief, lines))
+
+
+def _is_told(message: str, alike: dict[str, list[str]]) -> bool:
+    own = alike.setdefault(kind_of(message), [])
+    own.append(message)
+    return len(own) <= _room(own)
+
+
+def _room(messages: list[str]) -> int:
+    return max(1, MOST_ALIKE // (messages[0].count("\n") + 1))
+
+
+def _the_rest(alike: dict[str, list[str]]) -> Iterator[str]:
+    for messages in alike.values():
+        if rest := messages[_room(messages) :]:
+            first = brief(rest[0].partition("\n")[0])
+            yield f"{first} (and {len(rest) - 1:,} more like it)" if rest[1:] else first
+
+
+def _count_the_rest() -> None:
+    for line in _the_rest(_alike):
+        tell(line)
+    _alike.clear()
 
 
 def explain(error: BaseException) -> tuple[str, int]:
@@ -54,20 +121,23 @@ def explain(error: BaseException) -> tuple[str, int]:
     if isinstance(error, KeyboardInterrupt):
         return "interrupted", INTERRUPTED
     status = BAD_INPUT if isinstance(error, ModelError) else NO_ANSWER
-    return with_kind(error), status
+    return shortened(with_kind(error)), status
 
 
 @contextmanager
 def guarded() -> Iterator[None]:
     """Show warnings as plain lines, and end on sanpf's errors without a traceback."""
     with warnings.catch_warnings(action="default", category=SanpfWarning):
-        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: notify(f"warning: {message}")
         try:
             yield
         except (SanpfError, MemoryError, KeyboardInterrupt) as error:
             message, status = explain(error)
+            _count_the_rest()
             tell(message)
             raise typer.Exit(status) from None
+        finally:
+            _count_the_rest()
 
 
 def interrupt_on_termination() -> None:

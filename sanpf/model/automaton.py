@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,12 @@ class Automaton(NoNumber):
     def __init__(self, name: str, F: Any = None, states: Any = None) -> None:
         check_name(name, "an automaton")
         with at(f"automaton '{name}', F"):
+            if states is None and _is_states(F):
+                mend = f"Automaton({name!r}, states={reprlib.repr(F)})"
+                raise ModelError(
+                    "the second argument holds the rates of the local moves; "
+                    f"if these are the states, write {mend}"
+                )
             moves = Moves.of(F)
         with at(f"automaton '{name}'"):
             space = StateSpace.of(_size_of(moves) if states is None else states)
@@ -56,6 +63,16 @@ class Automaton(NoNumber):
 
     def __repr__(self) -> str:
         return f"Automaton({self.name!r}, states={self.states})"
+
+
+def _is_states(value: Any) -> bool:
+    """Whether a value is what `states` takes, and cannot be a matrix."""
+    if not isinstance(value, list | tuple | set | range):
+        return isinstance(value, int | StateSpace)
+    rows = [label for label in value if isinstance(label, tuple)]
+    if len(rows) < len(value):
+        return all(isinstance(label, str | int) for label in value)
+    return any(len(row) != len(rows) or str in map(type, row) for row in rows)
 
 
 def _size_of(moves: Moves) -> int:

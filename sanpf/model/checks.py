@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Iterator
@@ -23,6 +24,8 @@ _PROBE_MARGIN = 64
 """Levels past the last one named, so that rates with a short period show all their values."""
 _PROBE_LIMIT = 100_000
 """Levels. Making a model stays quick; faults further out are found when it is compiled."""
+_LONGEST_LIST = 160
+"""Characters for the known names in a message: two lines."""
 
 
 @contextmanager
@@ -62,7 +65,9 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> ModelError:
     """The error for a name that is not among the known ones."""
     names = list(known)
     close = difflib.get_close_matches(str(name), names, n=1)
-    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    ends = itertools.accumulate(len(each) + 2 for each in names)
+    shown = max(1, sum(end <= _LONGEST_LIST for end in ends))
+    listed = ", ".join(names[:shown]) + f" and {len(names) - shown:,} more" * (len(names) > shown)
     hint = f"did you mean '{close[0]}'?" if close else f"known: {listed or 'none'}"
     return ModelError(f"there is no {kind} {name!r}; {hint}")
 

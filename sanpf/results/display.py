@@ -8,18 +8,30 @@ from __future__ import annotations
 import html
 import io
 import math
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 MOST_ROWS = 40
 """Rows of a table: about a screen."""
+MOST_ALIKE = 3
+"""Lines for messages of one kind. They show the pattern, and a count stands for the rest."""
+_LONGEST_MESSAGE = 480
+"""Characters: six lines of a narrow terminal."""
+_GAP = 3
+"""Characters between two columns, as `rich` draws them."""
+_NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?%?")
 
 
 class TextTable(NamedTuple):
-    """Rows of cells under headings; with no headings, a list of names and values."""
+    """Rows of cells under headings; with no headings, a list of names and values.
+
+    A table that is too wide goes on below, where its first `keys` columns are repeated.
+    """
 
     headings: Sequence[str]
     rows: Sequence[Sequence[Any]]
+    keys: int = 1
 
 
 Section = str | TextTable
@@ -45,45 +57,97 @@ def abridged(headings: Sequence[str], items: Sequence[Any], row: Any = tuple) ->
     return [TextTable(headings, [row(item) for item in items[:MOST_ROWS]]), *more] if items else []
 
 
-def as_rich(sections: Iterable[Section]) -> Any:
-    """The sections for a `rich` console."""
-    from rich import box, console, table, text
+def kind_of(message: str) -> str:
+    """What messages have in common that differ only in their names, numbers and excerpts."""
+    return re.sub(r"'[^']*'|\S*\d\S*", "", message.partition("\n")[0])
 
-    parts: list[Any] = []
-    was_table = False
-    for section in sections:
-        if parts and (was_table or isinstance(section, TextTable)):
-            parts.append(text.Text())
-        was_table = isinstance(section, TextTable)
-        if isinstance(section, str):
-            parts.append(text.Text(section))
-            continue
-        grid = table.Table(
-            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=bool(section.headings)
-        )
-        for heading in section.headings or [""] * len(section.rows[0]):
-            grid.add_column(text.Text(heading), overflow="fold")
-        for row in section.rows:
-            grid.add_row(*(text.Text(cell(value)) for value in row))
-        parts.append(grid)
-    return console.Group(*parts)
+
+def brief(line: str) -> str:
+    """A line of a message, less its middle if it is long. The cause leads, and the mend ends it."""
+    if len(line) <= _LONGEST_MESSAGE:
+        return line
+    for joint in ("; ", ", ", " "):  # whole clauses if possible
+        end = line.find(joint, len(line) - _LONGEST_MESSAGE // 2)
+        start = line.rfind(joint, 0, _LONGEST_MESSAGE - (len(line) - end))
+        if end > 0 and start > 0:
+            return f"{line[:start]}{joint}[...]{line[end:]}"
+    return f"{line[: _LONGEST_MESSAGE // 2]}[...]{line[-_LONGEST_MESSAGE // 2 :]}"
 
 
 def as_text(sections: Iterable[Section], width: int = 100) -> str:
-    """The sections as plain text."""
+    """The sections as plain text. Words fold to fit the width, but never a number."""
     from rich.console import Console
 
     page = io.StringIO()
-    Console(file=page, width=width, color_system=None, force_jupyter=False).print(as_rich(sections))
+    console = Console(file=page, width=width, color_system=None, force_jupyter=False)
+    for part in _laid_out(sections, width):
+        console.print(part, crop=False)
     return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
+
+
+def _laid_out(sections: Iterable[Section], width: int) -> Iterator[Any]:
+    from rich.text import Text
+
+    was_table = None
+    for section in sections:
+        is_table = isinstance(section, TextTable)
+        for part in [Text(section)] if isinstance(section, str) else _grids(section, width):
+            if was_table or (is_table and was_table is not None):
+                yield Text()
+            was_table = is_table
+            yield part
+
+
+def _grids(table: TextTable, width: int) -> Iterator[Any]:
+    """A table for `rich`, in as many parts as its columns need."""
+    from rich import box
+    from rich.cells import cell_len
+    from rich.table import Table
+    from rich.text import Text
+
+    def longest(texts: Iterable[str]) -> int:
+        return max(map(cell_len, texts), default=1)
+
+    headings = table.headings or [""] * len(table.rows[0])
+    rows = [list(map(cell, row)) for row in table.rows]
+    columns = list(zip(headings, *rows, strict=True))
+    words = [" ".join(column).split() for column in columns]
+    numbers = [longest(filter(_NUMBER.fullmatch, own)) for own in words]
+    snug = [max(n, min(longest(own), width // 2)) for n, own in zip(numbers, words, strict=True)]
+    parts = [list(range(min(table.keys + 1, len(columns))))]
+    for number in range(len(parts[0]), len(columns)):
+        if sum(snug[each] + _GAP for each in parts[-1]) + snug[number] > width:
+            parts.append(list(range(table.keys)))
+        parts[-1].append(number)
+    for part in parts:
+        widths = {each: max(longest(columns[each]), 1) for each in part}
+        for least in (snug, numbers):
+            for _ in range(sum(widths.values()) + _GAP * (len(part) - 1) - width):
+                if loose := [each for each in part if widths[each] > least[each]]:
+                    widths[max(loose, key=widths.__getitem__)] -= 1
+        grid = Table(
+            box=box.SIMPLE_HEAD,
+            show_edge=False,
+            pad_edge=False,
+            show_header=bool(table.headings),
+            width=sum(widths.values()) + _GAP * (len(part) - 1),
+        )
+        for each in part:
+            grid.add_column(Text(headings[each]), overflow="fold", width=widths[each])
+        for row in rows:
+            grid.add_row(*(Text(row[each]) for each in part))
+        yield grid
 
 
 def as_html(sections: Iterable[Section]) -> str:
     """The sections as a fragment of HTML."""
 
+    def entry(tag: str, text: str) -> str:
+        style = "text-align:left" + ";white-space:nowrap" * bool(_NUMBER.fullmatch(text))
+        return f'<{tag} style="{style}">{html.escape(text)}</{tag}>'
+
     def line(tag: str, values: Iterable[Any]) -> str:
-        cells = (f'<{tag} style="text-align:left">{html.escape(cell(v))}</{tag}>' for v in values)
-        return f"<tr>{''.join(cells)}</tr>"
+        return f"<tr>{''.join(entry(tag, cell(value)) for value in values)}</tr>"
 
     parts = []
     for section in sections:
@@ -105,8 +169,8 @@ class Displayed:
     def __str__(self) -> str:
         return as_text(self._sections())
 
-    def __rich__(self) -> Any:
-        return as_rich(self._sections())
+    def __rich_console__(self, console: Any, options: Any) -> Iterator[Any]:
+        return _laid_out(self._sections(), options.max_width)
 
     def _repr_html_(self) -> str:
         return as_html(self._sections())
