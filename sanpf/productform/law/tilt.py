@@ -81,7 +81,7 @@ class _Totals:
             whole += own
             means[station.axes] += shares * (np.exp(chances) @ station.counts)
         if len(self.log):
-            log = self.log + np.dot(self.charge, tilt)
+            log = self.log + np.einsum("ij,j->i", self.charge, tilt)  # BLAS would wake its threads
             tops = np.maximum.reduceat(log, self.first)
             log -= np.repeat(tops, self.lengths)
             weight = np.exp(np.maximum(log, _NEGLIGIBLE, out=log), out=log)
