@@ -33,7 +33,7 @@ class Way(NamedTuple):
     moves: dict[Automaton, Moves]
 
 
-class Arc(NamedTuple):
+class CopyMove(NamedTuple):
     """One copy at a `place` goes from a process to another."""
 
     place: Place
@@ -61,7 +61,7 @@ class Activities(ABC):
         """Each way, at its rate or weight."""
 
     @abstractmethod
-    def arcs(self) -> list[tuple[Arc, ...]]:
+    def arcs(self) -> list[tuple[CopyMove, ...]]:
         """What one copy at each place does in each way that can fire, of those with no index."""
 
     def shares(self) -> list[Way]:
@@ -91,10 +91,10 @@ class _OfPlace(Activities):
         super().__init__(count, rules[0])
         self._place, self._rules = place, rules
 
-    def arcs(self) -> list[tuple[Arc, ...]]:
+    def arcs(self) -> list[tuple[CopyMove, ...]]:
         rules = () if self._place.component.indexed else self._rules
         arcs = (
-            Arc(self._place, r.process, r.target, apply("mul", r.rate, *r.conditions))
+            CopyMove(self._place, r.process, r.target, apply("mul", r.rate, *r.conditions))
             for r in rules
         )
         return [(arc,) for arc in arcs if not arc.rate.reads and arc.rate.value > 0]
@@ -179,7 +179,7 @@ class Either(_Pair):
     def ways(self) -> list[Way]:
         return [way for part in self.parts for way in part.ways()]
 
-    def arcs(self) -> list[tuple[Arc, ...]]:
+    def arcs(self) -> list[tuple[CopyMove, ...]]:
         return [move for part in self.parts for move in part.arcs()]
 
     def _rate(self) -> Expression:
@@ -204,7 +204,7 @@ class Together(_Pair):
     def shares(self) -> list[Way]:
         return _joined([part.shares() for part in self.parts])
 
-    def arcs(self) -> list[tuple[Arc, ...]]:
+    def arcs(self) -> list[tuple[CopyMove, ...]]:
         choices = itertools.product(*(part.arcs() for part in self.parts))
         return [sum(choice, ()) for choice in itertools.islice(choices, limits.EVENTS)]
 

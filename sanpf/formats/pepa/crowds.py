@@ -14,7 +14,7 @@ import numpy as np
 
 from sanpf.model.expressions import ZERO, Expression, apply
 
-from .activities import Arc, OfCopies
+from .activities import CopyMove, OfCopies
 from .places import Place
 from .system import SystemEquation
 
@@ -50,7 +50,7 @@ def _spreads(copies: int, ends: int) -> int:
     return math.comb(copies + ends, ends)
 
 
-def _moves(system: SystemEquation) -> Iterator[tuple[Arc, ...]]:
+def _moves(system: SystemEquation) -> Iterator[tuple[CopyMove, ...]]:
     for _, offer in (*system.offers.items(), *system.hidden):
         yield from offer.active.arcs() if offer.active else ()
     for place in system.places:
@@ -58,7 +58,7 @@ def _moves(system: SystemEquation) -> Iterator[tuple[Arc, ...]]:
             yield from OfCopies(place, local).arcs()
 
 
-def _displacements(moves: list[tuple[Arc, ...]]) -> Iterable[frozenset[tuple[Place, str]]]:
+def _displacements(moves: list[tuple[CopyMove, ...]]) -> Iterable[frozenset[tuple[Place, str]]]:
     """Some states of the small system, each as the components that are not at their start."""
     found = [frozenset[tuple[Place, str]]()]
     seen = set(found)
