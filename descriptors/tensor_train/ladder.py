@@ -12,6 +12,7 @@ import numpy as np
 from descriptors.arrays import Indices
 from descriptors.errors import TooLarge
 from descriptors.runtime.machine import require_memory
+from descriptors.settings import TRAIN_TOL
 
 from .local import KRYLOV_VECTORS
 from .operator import Core
@@ -33,10 +34,11 @@ _FLATTER = 0.3
 """The power of the mean field that a second start takes. It still leans the same way."""
 MOST_ROUNDS = 8
 """Rounds of two sweeps on one rung. What has not settled by then needs a higher rank."""
-GAINING = 0.3
+GAINING = 0.1
 """A factor on the residual. While sweeps gain this much, the rank is not what holds them back."""
-_ENOUGH = 1e-5
-"""Residual, as a share of `tol`. The dual corrects whatever so small a one leaves."""
+_ENOUGH = 0.3
+"""A factor for each rung on the residual that is enough, which starts at `tol` or the default one.
+The dual corrects what so small a residual leaves."""
 _MOVING = 1.2
 """A factor on ‖y‖. While a round changes it this much, the law is still finding its place."""
 _MOST_WORK = 1e10
@@ -72,7 +74,7 @@ class Ladder:
         self, operator: Sequence[Core], start: Reference, tol: float, report: Callable[[str], None]
     ) -> None:
         self.operator, self._start, self.report = operator, start, report
-        self._enough = max(_ENOUGH * tol, ROUNDING)
+        self._tol = min(tol, TRAIN_TOL)
         self.rungs: list[Rung] = []
 
     def rung(self, number: int) -> Rung:
@@ -104,16 +106,17 @@ class Ladder:
 
     def _solved(self, rank: int, reference: Reference, train: Train, damped: int) -> Rung:
         below, residual, size = (train, reference), math.inf, norm(train.cores)
+        enough = max(self._tol * _ENOUGH ** len(self.rungs), ROUNDING)
         shifts = [3.0**-step for step in range(damped)]
         for shift in shifts + [0.0] * MOST_ROUNDS:
             reference, earlier = reference.refitted(train), reference
             train = reference.carried(train, earlier)
-            sweeper = Sweeper(reference.scaled(self.operator), reference, train, rank, self._enough)
+            sweeper = Sweeper(reference.scaled(self.operator), reference, train, rank, enough)
             for _ in range(1 if shift else 2):
                 self.report(f"law at rank {rank}")
                 sweeper.sweep(shift)
             train, last_size, size = sweeper.train, size, norm(sweeper.train.cores)
-            gaining = self._enough < sweeper.residual < GAINING * residual
+            gaining = enough < sweeper.residual < GAINING * residual
             residual = math.inf if shift else sweeper.residual
             if not (shift or gaining or max(size, last_size) > _MOVING * min(size, last_size)):
                 break

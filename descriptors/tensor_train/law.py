@@ -51,7 +51,7 @@ class TensorTrain:
     Attributes
     ----------
     order
-        The dimensions, in the order of the cores.
+        The dimensions, in the order of the train.
     history
         A step for each sweep so far.
     """
@@ -91,7 +91,7 @@ class TensorTrain:
     @property
     def residual(self) -> float:
         """An estimate of ‖πQ‖₁ at that rank, over a typical rate of leaving a state."""
-        return self._rung().residual / len(self.sizes)
+        return self._rung().residual / len(self._chain.tables)
 
     def count(self, functions: Sequence[StateFunction] = (), recurrent: bool = False) -> int:
         """The number of reachable (or `recurrent`) states in which no function is 0."""
@@ -140,7 +140,7 @@ class TensorTrain:
         """The law of each dimension at a low rank. It is unchecked, and serves to plan."""
         rung = self._rung(1)
         laws = marginals(rung.reference.train.cores, rung.train.cores)
-        return [np.abs(laws[level]) for level in np.argsort(self.order)]
+        return [np.abs(law) for law in self._chain.by_dimension(laws)]
 
     def _confirmed(self, ladder: Ladder, function: list[Core], tol: float, least: float) -> Answer:
         """The mean at the first rung where it is accurate enough."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from descriptors.arrays import Indices, Vector, group, group_runs, totals
+from descriptors.arrays import Indices, Vector, group, group_runs, spans, totals
 
 from .diagrams import END, Diagram
 
@@ -46,6 +46,19 @@ class Core:
         shape = [self.shape[axis] for axis in kept]
         places = np.ravel_multi_index([self.index[axis] for axis in kept], shape)
         return totals(places, self.value, int(np.prod(shape))).reshape(shape)
+
+    def joined(self, other: Core) -> Core:
+        """One core for this level and the next."""
+        order, size = np.argsort(other.index[0]), other.shape[1]
+        first, last = (
+            np.searchsorted(other.index[0][order], self.index[3] + past) for past in (0, 1)
+        )
+        own, next_ = spans(first, last - first)
+        left, row, column, _ = (each[own] for each in self.index)
+        _, inner_row, inner_column, right = (each[order[next_]] for each in other.index)
+        shape = self.shape[0], self.shape[1] * size, self.shape[2] * size, other.shape[3]
+        index = left, row * size + inner_row, column * size + inner_column, right
+        return Core(shape, index, self.value[own] * other.value[order[next_]])
 
     def carry(self, before: Vector, core: Vector) -> Vector:
         """``before[a, left, c] W[left, i, j, right] core[c, j, b]``, as ``[a i, right b]``."""

@@ -81,7 +81,8 @@ def test_states_and_rates_are_exactly_those_of_the_descriptor(seed):
     full = reduce(
         lambda a, b: np.tensordot(a, b, 1), (c.summed(0, 1, 2, 3) for c in chain.generator())
     )
-    levels = states[:, chain.diagram.order].T
+    places = np.ravel_multi_index(states[:, chain.diagram.order].T, chain.diagram.sizes)
+    levels = np.unravel_index(places, full.shape[1:-1:2])
     found = full[0, *(end for own in levels for end in (own, own[:, None])), 0]
     moves = ~np.eye(len(states), dtype=bool)
     assert found[moves] == pytest.approx(rates.toarray()[moves], rel=1e-13, abs=0)
