@@ -1,4 +1,4 @@
-"""One server and one browser for all of these tests, and a fresh page for each."""
+"""One server for all of these tests, and a fresh page for each."""
 
 import shutil
 
@@ -18,17 +18,21 @@ OFFLINE = [
 ]
 
 
-@pytest.fixture(scope="package")
-def browser():
+@pytest.fixture(scope="session")
+def chromium():
     path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not path:
-        pytest.skip("the editor's tests need chromium on PATH")
+    return path or pytest.skip("the editor's tests need chromium on PATH")
+
+
+@pytest.fixture(scope="module")
+def browser(chromium):
+    """Playwright holds this thread's event loop, so it must not outlast these tests."""
     with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
+        yield playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
 
 
-@pytest.fixture(scope="package")
-def server(browser):
+@pytest.fixture(scope="session")
+def server(chromium):
     with serving() as running:
         yield running
 

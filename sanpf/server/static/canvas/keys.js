@@ -12,7 +12,7 @@ import { centre, fit, reveal, scene, selectedBoxes, zoomBy } from "./scene.js";
 export const ZOOM_STEP = 1.25;
 
 /** @type {Record<string, Point>} */
-export const DIRECTIONS = {
+const DIRECTIONS = {
   ArrowLeft: [-1, 0],
   ArrowRight: [1, 0],
   ArrowUp: [0, -1],

@@ -24,7 +24,7 @@ export const isPlainName = (name) => NAME.test(name) && !WORDS.includes(name);
  * @param {any} part
  * @param {(text: string) => string} rewrite
  */
-export function rewriteAll(part, rewrite, isTable = false) {
+function rewriteAll(part, rewrite, isTable = false) {
   for (const [key, value] of Object.entries(part ?? {})) {
     if (!isTable && LITERAL.has(key)) continue;
     if (typeof value === "string") part[key] = rewrite(value);
