@@ -137,7 +137,7 @@ def _coordinates(graph: csr_array, first: Any) -> Any:
     while len(found) < _LANDMARKS:
         nearest, total = np.min(found, axis=0), np.sum(found, axis=0)
         # A part that no landmark leads to comes first, and a corner before the middle.
-        far = np.where(total == -len(found), np.inf, total + nearest / (nearest.max() + 1))
+        far = np.where(total == -len(found), np.inf, total + nearest / (nearest.max() + 2))
         found.append(_distances(graph, int(far.argmax())))
     return np.array(found)
 

@@ -210,10 +210,10 @@ def test_an_int_that_only_a_long_search_bounds(tmp_path):
     assert solve(model(tmp_path, text)).mean("x") == pytest.approx(16, rel=1e-8)
 
 
-def test_modules_that_copy_long_counters_are_merged(tmp_path):
+def test_modules_that_copy_long_counters_keep_their_own_automata(tmp_path):
     text = """module A a : [0..299]; [] true -> (a'=mod(a+1, 300)); endmodule
         module B b : [0..299]; [] a<200 -> (b'=a); endmodule"""
-    assert sizes(model(tmp_path, text)) == [300 * 200]
+    assert sizes(model(tmp_path, text)) == [300, 200]
 
 
 def test_the_forms_of_an_action_are_counted_before_they_are_made(tmp_path):

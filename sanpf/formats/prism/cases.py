@@ -35,10 +35,6 @@ _MOST_COMBINED = 1_000_000
 """Values. Arrays of this length are combined in milliseconds."""
 _MOST_TRIED = 128
 """Combinations of foreign values. Each becomes a term, so more would cost more than they save."""
-_MOST_UNMERGED = 1000
-"""Cases of one update between finite automata. With more, merging them is the quicker way."""
-_MOST_ENTRIES = 50_000
-"""Cases times values. The search for reachable states takes some seconds for so many."""
 _MANY = 4000
 """Valuations. With fewer, evaluating a whole condition costs less than more calls would."""
 _MOST_RELAXED = 16
@@ -91,24 +87,16 @@ class Splitter:
         self.known: dict[str, Columns] = {}
 
     def allowance(self, branches: list[Branch], group: Group) -> int:
-        """The most cases for each of these branches: few, if together they would have too many."""
-        total, involved = 0, group
+        """The most cases for each of these branches: few, if together they would have too many.
+
+        Merging sooner would rename the automata of existing files, and reorder their states.
+        """
+        total = 0
         for branch in branches:
             inputs = _foreign_parts(self._assignments(branch, group).values(), group)
             if inputs and (options := self._options(inputs, limits.CASES)):
                 total += math.prod(map(len, options))
-                involved = involved.union(*(part.reads for part in inputs.values()))
-        if not total:
-            return limits.CASES
-        own, merged = self._size(group), self._size(involved)
-        most = limits.CASES if merged == math.inf else min(limits.CASES, _MOST_UNMERGED)
-        is_dense = total * own > _MOST_ENTRIES and merged <= limits.LOCAL_STATES
-        return _MOST_TRIED if is_dense or total > 2 * most else most
-
-    def _size(self, group: Group) -> float:
-        """The most joint values of some automata."""
-        ranges = [v.high - v.low + 1 for v in self.variables.values() if v.automaton in group]
-        return math.inf if math.inf in ranges else min(math.prod(ranges), 2**62)
+        return limits.CASES if total <= 2 * limits.CASES else _MOST_TRIED
 
     def _assignments(self, branch: Branch, group: Group) -> dict[str, Expression]:
         return {
