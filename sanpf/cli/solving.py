@@ -117,7 +117,7 @@ def solve(
 
             exactly = None if evaluation.estimates else tol
             routes = compare_routes(network, exactly, truncate, approximate=approximate)
-            write_report(report, model.name, network, routes, found.values)
+            write_report(report, model.name, network, routes, found.values, found.errors)
         if found.skipped or found.tied:
             raise typer.Exit(terminal.BAD_INPUT if found.skipped else terminal.NO_ANSWER)
 
@@ -149,7 +149,7 @@ def compare(
         if plot:
             from sanpf.plot import pages
 
-            pages.save(pages.figure(pages.marginal_panels(routes, network)), plot)
+            pages.save(pages.figure(*pages.marginal_panels(routes)), plot)
         if report:
             from sanpf.plot.report import write_report
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from sanpf.api.sweep import SweepTable
@@ -15,7 +17,7 @@ from sanpf.errors import ModelError
 from sanpf.results.sensitivities import Sensitivities
 from sanpf.results.solution import Solution
 
-from .style import INK, axes, colour, plain
+from .style import INK, axes, colour, listed, plain
 
 _MARKS: tuple[dict[str, Any], ...] = (
     {"marker": "o", "mfc": "none", "ms": 8},
@@ -71,6 +73,30 @@ def marginal(result: Any, name: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def loads(busy: Mapping[str, float], marked: Sequence[str], ax: Axes | None = None) -> Axes:
+    """A bar for every automaton, in the model's order. The first of the `marked` is named."""
+    ax, names = axes(ax), list(busy)
+    heights = np.array(list(busy.values()))
+    for number, shown in enumerate((heights, heights * np.isin(names, marked))):
+        ax.stairs(
+            shown,
+            np.arange(len(names) + 1) + 0.5,
+            fill=True,
+            color=colour(number),
+            alpha=0.45 + 0.55 * number,
+        )
+    place = names.index(marked[0]) + 1
+    side = "left" if place < len(names) / 2 else "right"
+    ax.annotate(
+        plain(marked[0]), (place, busy[marked[0]]), (0, 2), textcoords="offset points", ha=side
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.margins(x=0.01, y=0.12)
+    ax.set(title="all automata", ylabel="P(not in the first state)")
+    ax.set_xlabel("in the model's order; orange ones have a panel")
+    return ax
+
+
 def transient(laws: Sequence[Any], measures: Any, ax: Axes | None = None) -> Axes:
     """Means over time. `laws` come from `sanpf.transient`.
 
@@ -101,13 +127,15 @@ def sweep(
 ) -> Axes:
     """Results against the parameter `x`, with a curve for each value of the other parameters.
 
-    By default `x` is the parameter with the most values. A point that failed leaves a gap.
+    By default `x` is the parameter with the most values. A point that failed leaves a gap, with a
+    cross at the foot of the axes; an infinite one has a mark at the top.
     """
     ax = axes(ax)
     x = x or max(table.parameters, key=lambda name: len(set(table[name].tolist())))
     others = [name for name in table.parameters if name != x and len(set(table[name].tolist())) > 1]
     names = table.results if results is None else [results] if isinstance(results, str) else results
     settings = [tuple(row[name] for name in others) for row in table]
+    marks: dict[str, set[str]] = defaultdict(set)
     for number, (name, setting) in enumerate(itertools.product(names, dict.fromkeys(settings))):
         rows = np.flatnonzero([each == setting for each in settings])
         rows = rows[np.argsort(table[x][rows])]
@@ -120,10 +148,27 @@ def sweep(
             color=colour(number),
             label=plain(", ".join(label)),
         )
+        if f"error({name})" in table.columns:
+            values = table[x][rows], table[name][rows], table[f"error({name})"][rows]
+            ax.errorbar(*values, fmt="none", color=colour(number))
+        inset = 0.025 * (1 + number % 4)
+        for mark, lost, height in (("x", np.isnan, inset), ("^", np.isinf, 1 - inset)):
+            if len(missing := rows[lost(table[name][rows])]):
+                at = table[x][missing], [height] * len(missing)
+                ax.plot(*at, mark, c=colour(number), transform=ax.get_xaxis_transform())
+                errors = filter(None, (table.rows[row]["error"] for row in missing))
+                marks[mark] |= {error.partition(":")[0] for error in errors}
     ax.set_xlabel(plain(x))
     if names and len(list(names)) == 1 and others:
         ax.set_ylabel(plain(next(iter(names))))
     _name_series(ax)
+    if marks:
+        causes = ", ".join(sorted(marks.get("x", ())))
+        meanings = {"x": "no answer" + f" ({plain(causes)})" * bool(causes), "^": "infinite"}
+        curves = ax.get_legend_handles_labels()[0] if ax.get_legend() else []
+        keys = [Line2D([], [], ls="none", marker=m, c=INK, label=meanings[m]) for m in marks]
+        ax.legend(handles=[*curves, *keys], frameon=False, fontsize="small")
+        ax.margins(y=0.2)  # keeps the marks clear of the values
     return ax
 
 
@@ -172,5 +217,7 @@ def sensitivities(found: Sensitivities, ax: Axes | None = None) -> Axes:
     ax.margins(x=0.25)
     label = "% change for +1% of the parameter" if found.value else "derivative"
     more = f"\n({len(found) - len(names):,} smaller ones are not shown)" * (len(found) > len(names))
+    if found.left_out:
+        more += f"\n(no derivative by {listed(list(found.left_out))})"
     ax.set(title=plain(found.title), xlabel=label + more)
     return ax

@@ -1,12 +1,13 @@
-"""One self-contained HTML page on a network: its model, product form, routes and pictures."""
+"""One self-contained HTML page on a network: the verdict, then the evidence and the pictures."""
 
 from __future__ import annotations
 
 import base64
 import html
 import io
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from sanpf.api.compare import Comparison
@@ -15,19 +16,24 @@ from sanpf.api.methods import METHODS
 from sanpf.api.network import Network
 from sanpf.errors import SanpfError
 from sanpf.export import PathLike, write_text
+from sanpf.productform.explain.mathml import chapters
 from sanpf.results.display import Section, TextTable, abridged, as_html
+from sanpf.results.solution import Solution
 
-from . import diagrams, pages
+from . import pages
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 60rem; margin: 2rem auto;
-       padding: 0 1rem; overflow-wrap: anywhere; }
+       padding: 0 1rem; overflow-wrap: break-word; }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccd; }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
 th, td { padding: .25rem .9rem .25rem 0; vertical-align: top; }
-th { border-bottom: 1px solid #99a; overflow-wrap: normal; }
+th { border-bottom: 1px solid #99a; }
 tr + tr td { border-top: 1px solid #e4e6ee; }
-pre { background: #f2f5f8; padding: 1rem; white-space: pre-wrap; font-size: 14px; }
+h2:first-of-type + p { font-size: 1.25rem; font-weight: 600; }
+.equation { display: flex; gap: 2rem; align-items: center; padding: .35rem 2rem; overflow-x: auto; }
+.equation math { font-size: 1.1em; }
+.equation small { color: #556; }
 img { max-width: 100%; }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -36,26 +42,40 @@ _MOST_AUTOMATA_IN_EQUATIONS = 40
 
 
 def write_report(
-    path: PathLike, title: str, model: Network, comparison: Comparison, results: Mapping[str, float]
+    path: PathLike,
+    title: str,
+    model: Network,
+    comparison: Comparison,
+    results: Mapping[str, float],
+    errors: Mapping[str, float] | None = None,
 ) -> None:
     """Write the page."""
-    write_text(path, report_page(title, model, comparison, results))
+    write_text(path, report_page(title, model, comparison, results, errors))
 
 
 def report_page(
-    title: str, model: Network, comparison: Comparison, results: Mapping[str, float]
+    title: str,
+    model: Network,
+    comparison: Comparison,
+    results: Mapping[str, float],
+    errors: Mapping[str, float] | None = None,
 ) -> str:
-    """The page. It loads nothing and runs nothing, and the model's names stay text."""
-    own = [partial(diagrams.automaton, model, each) for each in model.automata[:4]]
+    """The page. It loads nothing and runs nothing, and the model's names stay text.
+
+    `errors` are those of results that were estimated.
+    """
+    law = min(comparison.solutions.values(), key=lambda each: each.approximate)
+    station, critical = pages.bottleneck_of(law)
+    rows = [(n, v, f"{errors[n]:.1e}") if errors else (n, v) for n, v in results.items()]
+    *routes, agreement = replace(comparison, reasons={})._sections()
     sections = {
-        "Results": as_html(abridged(["result", "value"], list(results.items()))),
-        "Model": _image(pages.figure([partial(diagrams.network, model)]), "the network")
-        + as_html(model._sections())
-        + _image(pages.figure(own, size=(5.0, 3.4)), "state diagrams"),
-        "Product form": as_html(_verdict(comparison)),
-        "Equations": _equations(model),
-        "Routes compared": as_html(comparison._sections()),
-        "Marginals": _marginals(model, comparison),
+        "Verdict": as_html(_verdict(comparison, agreement, station)),
+        "Results": as_html(abridged(["result", "value", *["error"] * bool(errors)], rows)),
+        "Model": _image(pages.model_figure(model, critical), "the network and its state diagrams")
+        + as_html(model._sections()),
+        "Equations": _equations(model, comparison),
+        "Routes compared": as_html([*routes, *_checks(comparison)]),
+        "Marginals": _marginals(comparison),
     }
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items() if content)
     return (
@@ -67,38 +87,70 @@ def report_page(
     )
 
 
-def _verdict(comparison: Comparison) -> Iterator[Section]:
-    routes = {
-        m: s
-        for m, s in comparison.solutions.items()
-        if METHODS[m].is_product_form and not s.approximate
-    }
-    if routes:
-        yield f"The network has a product form, found and verified by: {', '.join(routes)}."
+def _product_forms(comparison: Comparison) -> dict[str, Solution]:
+    solutions = comparison.solutions.items()
+    return {m: s for m, s in solutions if METHODS[m].is_product_form and not s.approximate}
+
+
+def _verdict(comparison: Comparison, agreement: Section, station: str | None) -> Iterator[Section]:
+    found = ", ".join(_product_forms(comparison))
+    if not comparison.agree:
+        yield agreement
+        yield f"A product form was found by {found or 'a route'}, but it is not confirmed."
     else:
-        yield "No product form was found."
-    refusals = [
-        (m, reason) for m, reason in comparison.reasons.items() if METHODS[m].is_product_form
-    ]
-    if refusals:
-        yield TextTable(["route", "why it gives no law"], refusals)
-    checks = [(m, c.condition, f"{c.error:.1e}") for m, s in routes.items() for c in s.checks]
-    yield from abridged(["route", "condition checked", "missed by"], checks)
+        yield (
+            f"The network has a product form, found and verified by: {found}."
+            if found
+            else "No product form was found."
+        )
+        yield agreement
+    if station:
+        yield f"The bottleneck is '{station}'."
+    routes = defaultdict(list)
+    for method, reason in comparison.reasons.items():
+        routes[reason].append(method + " (wrong)" * (method in comparison.audits))
+    if routes:
+        yield TextTable(
+            ["route", "why it gives no law"], [(", ".join(m), r) for r, m in routes.items()]
+        )
 
 
-def _equations(model: Network) -> str:
+def _checks(comparison: Comparison) -> list[Section]:
+    routes = _product_forms(comparison).items()
+    checks = [(m, c.condition, f"{c.error:.1e}") for m, s in routes for c in s.checks]
+    return abridged(["route", "condition checked", "missed by"], checks)
+
+
+def _equations(model: Network, comparison: Comparison) -> str:
+    def prose(text: str) -> str:
+        for reason in comparison.reasons.values():
+            text = text.replace(reason, "the verdict says why")
+        return as_html([text])
+
     if len(model.automata) > _MOST_AUTOMATA_IN_EQUATIONS:
-        return as_html(["They are too many for this page; 'sanpf equations' prints them."])
+        return prose("They are too many for this page; 'sanpf equations' prints them.")
     try:
-        return f"<pre>{html.escape(equations(model).text())}</pre>"
+        derived = chapters(equations(model))
     except SanpfError as error:
-        return as_html([f"There are no rate equations: {error}"])
+        return prose(f"There are no rate equations: {error}.")
+    parts = []
+    for chapter in derived:
+        parts.append(f"<h3>{html.escape(chapter['title'])}</h3>")
+        for item in chapter["items"]:
+            if "text" in item:
+                parts.append(prose(item["text"]))
+            else:
+                remark = f"<small>{html.escape(item['remark'])}</small>"
+                parts.append(f'<div class="equation">{item["mathml"]}{remark}</div>')
+    return "\n".join(parts)
 
 
-def _marginals(model: Network, comparison: Comparison) -> str:
-    panels = pages.marginal_panels(comparison, model)
+def _marginals(comparison: Comparison) -> str:
+    panels, notes = pages.marginal_panels(comparison)
     panels += pages.convergence_panels(comparison.solutions.get("descriptor"))
-    return _image(pages.figure(panels), "the marginal laws under each route")
+    return (
+        _image(pages.figure(panels, notes), "the marginal laws under each route") if panels else ""
+    )
 
 
 def _image(figure: Any, description: str) -> str:

@@ -43,7 +43,7 @@ def solve(call: Call) -> Answer:
 
 def equations(call: Call) -> Answer:
     """The rate equations and the Γ and Ω system, as `chapters` with MathML, `latex` and `text`."""
-    from .mathml import chapters
+    from sanpf.productform.explain.mathml import chapters
 
     derived = derive(call.network)
     return {"chapters": chapters(derived), "latex": derived.latex(), "text": derived.text()}

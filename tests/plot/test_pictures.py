@@ -83,8 +83,8 @@ def test_commands_draw(command, tmp_path):
 def test_the_report_is_whole_and_self_contained(model, verdict, tmp_path):
     sanpf("solve", EXAMPLES / model, "--report", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert verdict in page
-    sections = ["Results", "Model", "Product form", "Equations", "Routes compared", "Marginals"]
+    assert verdict in page.partition("<h2>Results")[0]
+    sections = ["Verdict", "Results", "Model", "Equations", "Routes compared", "Marginals"]
     assert re.findall("<h2>(.*?)</h2>", page) == sections
     assert {link[:5] for link in re.findall('(?:src|href)="(.*?)"', page)} == {"data:"}
 

@@ -9,8 +9,8 @@ from typing import Any
 import sympy
 from sympy.printing.mathml import mathml
 
-from sanpf.productform.explain.explanation import Equations
-from sanpf.productform.explain.symbolic import Line
+from .explanation import Equations
+from .symbolic import Line
 
 
 def chapters(derived: Equations) -> list[dict[str, Any]]:
