@@ -18,6 +18,7 @@ import numpy as np
 
 from sanpf.errors import SanpfError
 from sanpf.model.expressions import ONE, Apply, Expression, Variable, apply
+from sanpf.model.expressions.linear import addends
 from sanpf.model.family import (
     Changes,
     Family,
@@ -40,7 +41,6 @@ from .law.throughput import Hop
 from .routes.verified import ProductForm
 from .terms.cooperation import NONE, TermGroup
 from .terms.shapes import Floats
-from .terms.sums import addends
 
 _STEP = 1e-5
 """Relative change of a rate. It balances rounding against curvature in a central difference."""

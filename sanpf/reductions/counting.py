@@ -189,11 +189,6 @@ def split_constant(expression: Expression) -> tuple[float, Expression]:
     return scale, apply("mul", *rest)
 
 
-def addends(expression: Expression) -> Iterator[Expression]:
-    """Expressions whose sum this is."""
-    return (sign * each for sign, each in _flattened("add", expression))
-
-
 def _flattened(operator: str, root: Expression) -> Iterator[tuple[int, Expression]]:
     stack = [(1, root)]
     while stack:

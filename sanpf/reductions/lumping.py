@@ -19,12 +19,13 @@ import scipy
 
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import ONE, Expression, Lookup, Variable, apply, as_condition
+from sanpf.model.expressions.linear import addends
 from sanpf.model.model import Model
 from sanpf.model.queries import Reward
 from sanpf.model.synchronisations import Event
 
 from .copies import Copies, at_most
-from .counting import Asymmetric, Counting, addends, split_constant
+from .counting import Asymmetric, Counting, split_constant
 from .events import choices, events_of
 from .fusion import Fusion, given_starts, local_start
 from .rendezvous import Irreducible, Rendezvous, as_rendezvous
@@ -156,11 +157,11 @@ class Lumping:
         """An expression's mean given the lumped state; `Asymmetric` if it names too many copies."""
         counting, scales = self._counting, defaultdict[Hashable, list[float]](list)
         terms: dict[Hashable, Expression] = {}
-        for addend in addends(counting.counted(self.fusion.carried(expression))):
+        for factor, addend in addends(counting.counted(self.fusion.carried(expression))):
             for picks, value in self._arrangements(addend):
                 scale, rest = split_constant(value)
                 key = frozenset(Counter(picks).items()), counting.key(rest)
-                scales[key].append(scale)
+                scales[key].append(factor * scale)
                 if key not in terms:
                     terms[key] = apply("mul", *self._chances(picks), rest)
         return apply("add", *(_total(scales[key]) * term for key, term in terms.items()))

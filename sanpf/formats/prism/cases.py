@@ -321,4 +321,4 @@ def _fixing(expression: Expression, fixed: Mapping[bytes, Constant]) -> Expressi
             return fixed[node.digest]
         return apply(node.operator, *operands) if isinstance(node, Apply) else node
 
-    return expression.fold(visit) if fixed else expression
+    return expression.fold(visit, lambda node: node.digest in fixed) if fixed else expression

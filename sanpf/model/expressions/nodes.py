@@ -22,6 +22,9 @@ from .operators import ATOM, COMPARISONS, OPERATORS
 OWN = ""
 """Stands for the automaton whose move is being described."""
 
+_LONG_SUM = 16
+"""Operands. Fewer are added up as quickly as their value is looked up."""
+
 Reader = Callable[["Variable"], NDArray[Any]]
 Whole = Callable[["Expression"], bool]
 """Picks the nodes that a walk takes as leaves, such as a long sum that many rates share."""
@@ -182,12 +185,27 @@ class Expression:
             done[id(node)] = visit(node, [done[id(operand)] for operand in operands])
         return done[id(self)]
 
-    def evaluate(self, read: Reader) -> NDArray[np.float64]:
-        """Compute the expression, taking each variable's array of values from `read`."""
+    def evaluate(self, read: Reader, shared: dict[bytes, Any] | None = None) -> NDArray[np.float64]:
+        """Compute the expression, taking each variable's array of values from `read`.
+
+        Calls with one `read` may keep the values of their long sums in one `shared` dict.
+        """
+
+        def compute(node: Expression, values: list[NDArray[np.float64]]) -> NDArray[np.float64]:
+            return np.asarray(node._compute(values, read), dtype=np.float64)
+
+        def is_long(node: Expression) -> bool:
+            return len(node.operands) >= _LONG_SUM
+
+        def recall(node: Expression, values: list[NDArray[np.float64]]) -> Any:
+            if shared is None or not is_long(node):
+                return compute(node, values)
+            if node.digest not in shared:
+                shared[node.digest] = node.fold(compute)
+            return shared[node.digest]
+
         with np.errstate(all="ignore"):
-            return self.fold(
-                lambda node, values: np.asarray(node._compute(values, read), dtype=np.float64)
-            )
+            return self.fold(compute) if shared is None else self.fold(recall, is_long)
 
     def substitute(
         self, replace: Callable[[Expression], Expression | None], whole: Whole | None = None

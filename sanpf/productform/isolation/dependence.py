@@ -9,8 +9,8 @@ candidate law ignores it, and is tested state by state.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,14 +50,18 @@ def evaluate(
     expression: Expression,
     windows: Mapping[int, Window],
     states: Mapping[int, Integers],
+    shared: dict[bytes, Any] | None = None,
 ) -> Floats:
-    """An expression in some joint states, each given by its positions in the windows."""
+    """An expression in some joint states, each given by its positions in the windows.
+
+    `shared` is as for `Expression.evaluate`.
+    """
 
     def read(variable: Variable) -> np.ndarray:
         number = cooperation.position[variable.automaton]
         return windows[number].column(variable)[states[number]]
 
-    return np.broadcast_to(expression.evaluate(read), len(next(iter(states.values()))))
+    return np.broadcast_to(expression.evaluate(read, shared), len(next(iter(states.values()))))
 
 
 def separate(cooperation: Cooperation, reader: SumReader, terms: list[LocalTerm]) -> Separated:
@@ -83,7 +87,7 @@ def separate(cooperation: Cooperation, reader: SumReader, terms: list[LocalTerm]
     for members in parts_holding(sorted(result.guarded), count, links):
         terms = [term for number in members for term in own[number]]
         found = find_caps(cooperation, reader, terms) if grouped.isdisjoint(members) else None
-        terms, caps = found or ([_unguarded(cooperation, term) for term in terms], [])
+        terms, caps = found or (list(_unguarded(cooperation, terms, members)), [])
         own.update({number: [] for number in members} | by_automaton(terms))
         result.caps.extend(caps)
     result.terms.extend(term for number in order for term in own[number])
@@ -171,15 +175,18 @@ def _at_unit_speed(cooperation: Cooperation, term: LocalTerm, speeds: Speeds) ->
     return term._replace(shape=shape, rate=term.rate * unit, scale=scale, foreign=None)
 
 
-def _unguarded(cooperation: Cooperation, term: LocalTerm) -> LocalTerm:
-    """The term at the largest value that its guard takes in a sample of states."""
-    if term.foreign is None:
-        return term
-    random = np.random.default_rng(0)
-    numbers = [cooperation.position[name] for name in sorted(term.foreign.reads)]
-    windows = {number: cooperation.spaces[number].window(4) for number in numbers}
+def _unguarded(
+    cooperation: Cooperation, terms: list[LocalTerm], members: list[int]
+) -> Iterator[LocalTerm]:
+    """Each term at the largest value that its guard takes in a sample of states."""
+    random, shared = np.random.default_rng(0), dict[bytes, Any]()
+    windows = {number: cooperation.spaces[number].window(4) for number in members}
     states = {n: np.append(0, random.integers(w.size, size=127)) for n, w in windows.items()}
-    values = evaluate(cooperation, term.foreign, windows, states)
-    top = float(values[np.isfinite(values)].max(initial=0))
-    scale = term.scale if top in (0, 1) else term.scale * top
-    return term._replace(rate=term.rate * (top or 1), scale=scale, foreign=None)
+    for term in terms:
+        if term.foreign is None:
+            yield term
+            continue
+        values = evaluate(cooperation, term.foreign, windows, states, shared)
+        top = float(values[np.isfinite(values)].max(initial=0))
+        scale = term.scale if top in (0, 1) else term.scale * top
+        yield term._replace(rate=term.rate * (top or 1), scale=scale, foreign=None)

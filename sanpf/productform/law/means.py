@@ -19,12 +19,13 @@ import numpy as np
 
 from sanpf.errors import NotConverged, TooLarge
 from sanpf.model.expressions import Apply, Expression, Variable, apply, as_condition
+from sanpf.model.expressions.linear import addends
 from sanpf.model.expressions.operators import OPERATORS, multiply
 from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.states import Window
 from sanpf.productform.terms.cooperation import Cooperation
 from sanpf.productform.terms.shapes import Floats, Integers
-from sanpf.productform.terms.sums import LinearSum, SumReader, addends, finest_factors
+from sanpf.productform.terms.sums import LinearSum, SumReader, finest_factors
 
 from .convolution import FIRST_DEPTH, MOST_CELLS, Constraint, Contraction, Partial
 from .distributions import NOTHING, Charges, Distribution, applied, joined, merged

@@ -9,7 +9,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -242,9 +243,13 @@ class Enumeration:
             if label == counted:
                 flight = flight._replace(firings=flight.firings + flight.rate)
             missing = np.ones(len(flight.rate))
+            columns = {n: flight.states[:, column] for n, column in self.column.items()}
+            values = partial(
+                evaluate, self.cooperation, windows=self.windows, states=columns, shared={}
+            )
             for group, matrix in self.hearing[label]:
                 place = self.column[group.automaton]
-                moved, rows, weights = self._step(flight, group, matrix)
+                moved, rows, weights = self._step(flight, group, matrix, values)
                 missing -= np.bincount(rows, weights, len(missing))
                 outside = moved.states[:, place] == matrix.shape[0]
                 escaped.append(_take(moved, outside))
@@ -259,7 +264,7 @@ class Enumeration:
         raise NoProductForm("a cycle of labels does not come to an end")
 
     def _step(
-        self, flight: _Flight, group: TermGroup, matrix: csr_array
+        self, flight: _Flight, group: TermGroup, matrix: csr_array, values: Callable[..., Floats]
     ) -> tuple[_Flight, Integers, Floats]:
         place = self.column[group.automaton]
         now = flight.states[:, place].astype(np.int64)
@@ -269,8 +274,7 @@ class Enumeration:
             self._budget.listed += len(rows) + _STEP_COST
         weights, states = matrix.data[entry], moved.states
         if group.foreign is not None:
-            columns = {n: states[:, column] for n, column in self.column.items()}
-            weights = weights * evaluate(self.cooperation, group.foreign, self.windows, columns)
+            weights = weights * values(group.foreign)[rows]
             if not ((weights >= 0) & (weights < np.inf)).all():
                 name = self.cooperation.names[group.automaton]
                 raise NoProductForm(

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sanpf.model.expressions import Apply, Expression, Lookup, Variable, apply, as_condition
+from sanpf.model.expressions.linear import addends
 from sanpf.model.expressions.operators import OPERATORS
 from sanpf.model.states import Window
 
@@ -131,7 +132,12 @@ class SumReader:
 
     def _linear(self, node: Expression) -> Scaling | None:
         reading = [part for part in node.operands if part.reads]
-        if len(node.reads) > 1 and isinstance(node, Apply) and node.operator == "add":
+        name = node.operator if isinstance(node, Apply) and len(node.reads) > 1 else ""
+        if len(reading) == 1 and (
+            name in ("add", "mul") or (name == "div" and node.operands[0].reads)
+        ):
+            return self._rescaled(node, name, reading[0])
+        if name == "add":
             # Guards on one sum are often copies of its addends, each with its own constant.
             key: Hashable = tuple(map(id, reading))
             constant = sum(part.value for part in node.operands if not part.reads)
@@ -144,6 +150,17 @@ class SumReader:
             return None
         exact = scaling.exact and _is_dyadic(constant)
         return scaling._replace(offset=scaling.offset + constant, exact=exact)
+
+    def _rescaled(self, node: Expression, operator: str, inner: Expression) -> Scaling | None:
+        """A sum that many rates share is read once, whatever numbers each puts round it."""
+        numbers = [part.value for part in node.operands if not part.reads]
+        shift, scale = (sum(numbers), 1.0) if operator == "add" else (0.0, math.prod(numbers))
+        if not (math.isfinite(scale) and scale) or (found := self._linear(inner)) is None:
+            return None
+        scale = 1 / scale if operator == "div" else scale
+        offset, unit = found.offset * scale + shift, found.unit * scale
+        exact = found.exact and _is_dyadic(np.array([scale, shift, offset, unit]))
+        return Scaling(found.sum, offset, unit, exact)
 
     def _added(self, parts: Sequence[Expression]) -> Scaling | None:
         columns: dict[int, Floats] = {}
@@ -209,26 +226,6 @@ def _common_unit(values: Floats) -> float | None:
             return None
     counts = values / (unit := values[0] / parts)
     return float(unit) if counts[-1] < 1e9 and np.allclose(counts, np.rint(counts), 1e-13) else None
-
-
-def addends(expression: Expression) -> list[tuple[float, Expression]]:
-    """Terms, each with a constant factor, whose sum is the expression."""
-    found, stack = list[tuple[float, Expression]](), [(1.0, expression)]
-    while stack:
-        sign, node = stack.pop()
-        name = node.operator if isinstance(node, Apply) and node.reads else ""
-        reading = [operand for operand in node.operands if operand.reads]
-        if name in ("add", "sub", "neg") and len(found) + len(stack) < 1_000_000:
-            signs = {"sub": (1, -1), "neg": (-1,)}.get(name, [1] * len(node.operands))
-            stack += [(sign * s, part) for s, part in zip(signs, node.operands, strict=True)]
-        elif name == "mul" and len(reading) == 1:
-            scale = math.prod(operand.value for operand in node.operands if not operand.reads)
-            stack += [(sign * scale, reading[0])] if scale else []
-        elif name == "div" and not node.operands[1].reads and node.operands[1].value:
-            stack.append((sign / node.operands[1].value, node.operands[0]))
-        else:
-            found.append((sign, node))
-    return found
 
 
 def finest_factors(expression: Expression) -> list[Expression]:
