@@ -70,6 +70,13 @@ class Engine:
         )
         self._most_edges = int(np.diff(self._rows.edge_start).max(initial=0))
 
+    @property
+    def work(self) -> int:
+        """The lanes of all the tiles that one product reads."""
+        rows, start = self._rows, self._blocks.start
+        chunks = np.repeat(-(-np.diff(rows.offsets) // WIDTH), np.diff(rows.edge_start))
+        return WIDTH * int((start[rows.edges["chunk"] + chunks] - start[rows.edges["chunk"]]).sum())
+
     def multiply(self, x: Vector, out: Vector, shift: float, scale: float) -> None:
         """``out = shift * x + scale * x Q``."""
         self._check(x, out)

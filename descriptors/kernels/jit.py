@@ -59,6 +59,8 @@ def kernel(function: Callable[..., Any], **changes: Any) -> Callable[..., Any]:
     """Compile on first use, and keep the code on disk if any cache folder can be written."""
     options = _OPTIONS | changes
     compiled: Any = numba.njit(**options)(function)
+    # The kernels use no other package's extension of numba, and loading those takes a while.
+    compiled._compilation_chain_init_hook = lambda: None
     with suppress(RuntimeError):  # no folder can be written
         if _cache_class() and hasattr(compiled, "_cache"):
             with suppress(TypeError, AttributeError):

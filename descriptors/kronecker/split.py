@@ -178,13 +178,19 @@ class Expansion:
         source = joined([moves[0] for moves in found])
         order = np.argsort(source, kind="stable")
         counts = [len(moves[0]) for moves in found]
-        targets = outer.astype(self.grid.key_type)[source]
-        for start, moves in zip(pointers(counts), found, strict=False):
-            for dimension, column in moves[1].items():
-                targets[start : start + len(column), dimension] = column
+        # Moves within a row share its key, which is long where the automata are many.
+        packed = outer.astype(self.grid.key_type)
+        own, targets = np.array(self.grid.outer_keys(packed), object), np.empty(len(source), object)
+        for start, (rows, changed, _, _) in zip(pointers(counts), found, strict=False):
+            ends = packed[rows] if changed else packed[:0]
+            for dimension, column in changed.items():
+                ends[:, dimension] = column
+            targets[start : start + len(rows)] = (
+                self.grid.outer_keys(ends) if changed else own[rows]
+            )
         return OuterMoves(
             source[order],
-            self.grid.outer_keys(targets[order]),
+            targets[order].tolist(),
             joined([moves[2] for moves in found])[order],
             joined([moves[3] for moves in found], np.float64)[order],
             np.repeat(np.arange(len(found)), counts)[order],

@@ -33,6 +33,8 @@ and two sweeps would then look like rest."""
 SMOOTHING = (0.7, *[1.0] * 7)
 """Relaxation factors. One damped sweep breaks a period; eight sweeps outweigh a correction's
 cost."""
+_COSTLY_SWEEP = 16
+"""Lanes read for each state. Four such sweeps outweigh a correction and a mix, which gain more."""
 _SHARE = 0.7
 """Of a correction's logarithm. Where moves come in cycles, a whole one overshoots up to twofold."""
 _NEAR = 0.1
@@ -95,9 +97,15 @@ class Chain:
 
         return apply
 
-    def smoothed_aggregation(self) -> Map:
+    @cached_property
+    def brevity(self) -> int:
+        """Into how many iterations the sweeps of `SMOOTHING` are best divided."""
+        work = self.descriptor.comm.sum(self.descriptor.engine.work)
+        return 2 if work > _COSTLY_SWEEP * self.size else 1
+
+    def smoothed_aggregation(self, brevity: int = 1) -> Map:
         """Sweeps, then a correction from the aggregated chains."""
-        sweeps = self.sweeps(SMOOTHING)
+        sweeps = self.sweeps(SMOOTHING[: len(SMOOTHING) // brevity])
 
         def apply(x: Vector, out: Vector) -> None:
             sweeps(x, out)

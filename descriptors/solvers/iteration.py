@@ -64,13 +64,13 @@ def iterate(
     limit: int | None = None,
     is_done: Callable[[Vector, float], bool] | None = None,
     aggregating: bool = False,
-    hasty: bool = False,
+    haste: int = 0,
 ) -> bool:
     """Iterate until the error estimate is within the tolerance, or `limit` times; say which.
 
     `depth` past iterates are mixed into each step. Raises `NotConverged` on a breakdown or stall.
-    ``is_done(image, change)``, if given, replaces the stopping rule. A `hasty` iteration gives
-    way as soon as it turns out slow.
+    ``is_done(image, change)``, if given, replaces the stopping rule. With `haste`, it gives way
+    as soon as it looks like taking so many more iterations.
 
     An `aggregating` map is not linear, and nearly keeps a law in which one well is starved. Plain
     steps lead away from that law, but the mix would home in on it, and so is turned round.
@@ -104,7 +104,7 @@ def iterate(
         run.report(error)
         if done:
             return True
-        if hasty and _is_slow(changes, error / run.settings.tol):
+        if haste and _is_slow(changes, error / run.settings.tol, haste):
             return False
         if not is_done:
             _check_pace(run, changes, error)
@@ -122,13 +122,13 @@ def _amplification(changes: list[float], factors: list[float], inherited: float)
     return largest if len(changes) >= _ENOUGH_ITERATES else max(largest, inherited)
 
 
-def _is_slow(changes: list[float], to_gain: float) -> bool:
-    """Whether the pace of the last few iterates would take `STALL_WINDOW` more."""
+def _is_slow(changes: list[float], to_gain: float, allowed: int) -> bool:
+    """Whether the pace of the last few iterates would take more than those `allowed`."""
     if len(changes) < _ENOUGH_ITERATES:
         return False
     few = _ENOUGH_ITERATES // 2
     gained = math.log(min(changes[:-few]) / min(changes[-few:]))
-    return gained * STALL_WINDOW < few * math.log(to_gain)
+    return gained * allowed < few * math.log(to_gain)
 
 
 def _check_pace(run: Run, changes: list[float], error: float) -> None:

@@ -32,8 +32,8 @@ _MULTILEVEL_BYTES_PER_MOVE = 90
 """Bytes. The explicit matrix, its flows, and all the coarser levels, at their peak."""
 _SETTLED_RATIO = 1.05
 """The largest factor by which a cycle moves any state. A well that still fills grows faster."""
-_MOST_SETTLING = 60
-"""Cycles. A well that is filling gains orders of magnitude in each, so this covers all doubles."""
+_MOST_SETTLING = 120
+"""Cycles. A well fills within a few, but the far tails of a spiralling flow take many dozens."""
 
 
 def aggregation(run: Run) -> None:
@@ -43,12 +43,16 @@ def aggregation(run: Run) -> None:
     refuse_weak_links(run)
     if not run.error <= run.settings.tol:
         chain.approach(run.law)
-    step = partial(iterate, run, chain.smoothed_aggregation(), aggregating=True)
-    if not step(depth, hasty=chain.aggregation.can_deepen):
+    step = partial(iterate, run, aggregating=True)
+    if not chain.aggregation.can_deepen:
+        step(chain.smoothed_aggregation(), depth)
+    elif not step(
+        chain.smoothed_aggregation(chain.brevity), depth, haste=STALL_WINDOW * chain.brevity
+    ):
         with suppress(OutOfMemory):
             chain.aggregation.deepen(run.law)
-        step(min(depth, affordable_depth(run, depth, _VECTORS - 2)))
-    del step
+        depth = affordable_depth(run, depth, _VECTORS - 1)
+        step(chain.smoothed_aggregation(), depth)
     confirm(run)
 
 
@@ -69,12 +73,13 @@ def multilevel(run: Run) -> None:
         top.cycle(law, stretch)
         np.divide(law[: chain.size], law[: chain.size].sum(), out=out)
 
+    # Stretched corrections suit long queues but overshoot between wells, and so can acceleration.
+    # In steep tails they keep the rarest states swinging.
+    plain = partial(apply, stretch=False)
     if not run.confirmed:
         run.vector = spread_out(run).law
-        _settle(run, apply, top.regroup)
+        _settle(run, plain, top.regroup)
         run.confirmed = True
-    # Stretched corrections suit long queues but overshoot between wells, and so can acceleration.
-    plain = partial(apply, stretch=False)
     for cycle, depth in ((apply, _DEPTH), (plain, _DEPTH), (plain, 0)):
         # Each trial ends before a stall would be declared, so that the next gets its turn.
         if iterate(run, cycle, depth, limit=STALL_WINDOW - 1):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 
@@ -96,7 +97,11 @@ def tally(
     compiled: Compiled, vector: Vector, names: Sequence[str]
 ) -> tuple[dict[str, Indices], Vector]:
     """`table` as a list, where most joint states do not occur. No label may be in flight."""
-    chain, states = compiled.descriptor, compiled.descriptor.states()
+    chain, shape = compiled.descriptor, [compiled.space.windows[name].size for name in names]
+    if names and math.prod(shape) <= chain.shape[0]:  # a table needs no sorting
+        whole = table(compiled, vector, names)
+        return dict(zip(names, cells := np.nonzero(whole), strict=True)), whole[cells]
+    states = chain.states()
     own = merged({name: states[:, compiled.space.dimension[name]] for name in names}, vector)
     parts = chain.comm.gather(own)
     if len(parts) == 1:

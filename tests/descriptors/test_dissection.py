@@ -55,7 +55,9 @@ def test_predators_and_prey_are_solved_exactly():
     prey = Automaton("prey", (1 + LEVEL * (1 - LEVEL / 300)) * UP, 301)
     hunters = Automaton("hunters", UP + 0.5 * LEVEL * DOWN, 301)
     eat = Event("eat", 2.5 / 300 * prey.state * hunters.state, {prey: DOWN, hunters: UP})
-    result = solve(Network([prey, hunters], [eat]), "descriptor")
+    result = solve(network := Network([prey, hunters], [eat]), "descriptor")
+    cycled = solve(network, "descriptor", solver="multilevel")
+    assert np.abs(cycled.vector - result.vector).sum() < 1e-9
     assert result.solver == "gth"
     gained = result.throughput("eat") + result.probability(hunters.state < 300)
     assert 0.5 * result.mean(hunters) == pytest.approx(gained, rel=1e-12)

@@ -204,7 +204,7 @@ def test_the_compiled_band_balances_wells_across_a_valley_deeper_than_a_double()
 
 def test_a_hopeless_model_gets_advice_that_fits_it(monkeypatch):
     monkeypatch.delenv("SANPF_MEMORY", raising=False)
-    with pytest.raises(TooLarge, match=r"fewer than its 70 automata$"):
+    with pytest.raises(TooLarge, match=r"fewer than its 70 automata\."):
         solve(
             Network(Automaton(f"x{i}", F=UP + (i + 1) * DOWN, states=2) for i in range(70)),
             "descriptor",
@@ -224,3 +224,12 @@ def test_progress_is_told_before_and_after_the_iterations():
     assert works.index("second start") > works.index("aggregation")
     assert sum(step.done == 1 for step in steps) == 1
     assert steps[-1].done < 1
+
+
+def test_a_loss_network_is_laid_out_with_its_longest_class_last():
+    used = sum((i + 1) * state(f"r{i}") for i in range(5))
+    classes = [
+        Automaton(f"r{i}", (used + i < 30) * UP + LEVEL * DOWN, 30 // (i + 1) + 1) for i in range(5)
+    ]
+    for network in (Network(classes), Network(classes[::-1])):
+        assert list(compile_closed(network, None).space.dimension)[-1] == "r0"

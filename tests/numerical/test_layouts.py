@@ -30,7 +30,7 @@ CHOICES = {
 
 
 def shuffled(seed):
-    return lambda model, sizes: np.random.default_rng(seed).permutation(list(sizes)).tolist()
+    return lambda model, sizes, _: np.random.default_rng(seed).permutation(list(sizes)).tolist()
 
 
 @pytest.mark.parametrize("choice", CHOICES)

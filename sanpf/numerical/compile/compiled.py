@@ -35,7 +35,8 @@ class Compiled(ModelTerms):
     clamp, shifted, declared
         As for `ProductSpace`.
     checkpoint
-        Where solves on it will be saved. One of format version 1 needs the declared order.
+        Where solves on it will be saved. One of format version 1 needs the declared order, and
+        one of version 2 the order that was chosen then.
     like
         An earlier one, whose reachable set is reused if only rates differ.
     """
@@ -54,8 +55,11 @@ class Compiled(ModelTerms):
         declared: bool = False,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        fixed = checkpoint is not None and checkpoint.stored_version == 1
-        super().__init__(model, cuts, laws, may_fly, clamp, shifted, declared or fixed)
+        version = checkpoint.stored_version if checkpoint else None
+        fixed = version == 1
+        super().__init__(
+            model, cuts, laws, may_fly, clamp, shifted, declared or fixed, version != 2
+        )
         self._arguments: dict[str, Any] = {"may_fly": may_fly, "clamp": clamp, "shifted": shifted}
         earlier = like.descriptor if like else None
         try:

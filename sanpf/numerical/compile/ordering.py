@@ -24,14 +24,21 @@ from sanpf.model.synchronisations import Event
 
 _BORDER_POWER = 0.5
 """The cases are taken as this power of the border's states, since many states look alike."""
+_RUN_POWER = 0.25
+"""A sweep's time falls as this power of the last automaton's states, whose runs fill the tiles."""
+_LONG_RUN = 64
+"""States. Such a run fills its tiles even where a guard cuts it to a quarter."""
 _WORTHWHILE = 1.25
 """A factor on the cost. For a smaller gain the declared order stays, and spares sorting vectors."""
 _STEPS = 3000
 """Automata placed, over all the orders that are tried: a few hundredths of a second."""
 
 
-def chosen_order(model: Model, sizes: Mapping[str, int]) -> list[str]:
-    """The names of the automata, which have these numbers of states, in the order to use."""
+def chosen_order(model: Model, sizes: Mapping[str, int], by_runs: bool) -> list[str]:
+    """The names of the automata, which have these numbers of states, in the order to use.
+
+    `by_runs` favours a large automaton in the last place, which makes sweeps quicker.
+    """
     declared = list(sizes)
     if math.prod(sizes.values()) <= COMPILE_ABOVE or len(declared) > _STEPS:
         return declared
@@ -47,9 +54,12 @@ def chosen_order(model: Model, sizes: Mapping[str, int]) -> list[str]:
     counts = np.array([sizes[name] for name in names])
 
     def cost(order: Indices) -> float:
-        return _log_cost(counts[order], coupled[np.ix_(order, order)])
+        run = by_runs * _RUN_POWER * math.log(min(counts[order[-1]], _LONG_RUN))
+        return _log_cost(counts[order], coupled[np.ix_(order, order)]) - run
 
-    best = min(_orders(counts, coupled), key=cost)
+    best = min(
+        [*_orders(counts, coupled), *[np.argsort(counts, kind="stable")] * by_runs], key=cost
+    )
     if cost(np.array([number[name] for name in declared])) <= cost(best) + math.log(_WORTHWHILE):
         return declared
     return [names[place] for place in best]

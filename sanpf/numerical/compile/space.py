@@ -26,7 +26,8 @@ class ProductSpace:
 
     The dimensions come in the order that suits the descriptor, or in the `declared` one.
     With `clamp`, a move past a cut stops at it; without, the move cannot happen. Expressions
-    read an automaton that is `shifted` as if it were so many levels further out.
+    read an automaton that is `shifted` as if it were so many levels further out. `by_runs` is as
+    for `chosen_order`.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class ProductSpace:
         clamp: bool = True,
         shifted: Mapping[str, float] | None = None,
         declared: bool = False,
+        by_runs: bool = True,
     ) -> None:
         self.model, self.cuts, self.clamp = model, cuts, clamp
         self.windows: dict[str, Window] = {
@@ -45,14 +47,14 @@ class ProductSpace:
         }
         for name, level in (shifted or {}).items():
             self.windows[name] = _ShiftedWindow(self.windows[name], level)
-        self._first, self._declared = first, declared
+        self._first, self._declared, self._by_runs = first, declared, by_runs
         self._columns: dict[bytes, Any] = {}
 
     @cached_property
     def dimension(self) -> dict[str, int]:
         """The dimension of each automaton, lowest first. It follows from the model and the cuts."""
         sizes = {name: window.size for name, window in self.windows.items()}
-        order = sizes if self._declared else chosen_order(self.model, sizes)
+        order = sizes if self._declared else chosen_order(self.model, sizes, self._by_runs)
         return {name: self._first + place for place, name in enumerate(order)}
 
     def column(self, variable: Variable) -> Any:

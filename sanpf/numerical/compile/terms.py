@@ -41,12 +41,13 @@ class ModelTerms:
         clamp: bool = True,
         shifted: Mapping[str, float] | None = None,
         declared: bool = False,
+        by_runs: bool = True,
     ) -> None:
         self.model, self.laws = model, laws
         graph = LabelGraph(model)
         self.flying = graph.worth_flying(ProductSpace(model, cuts).windows) if may_fly else []
         first = int(bool(self.flying))
-        self.space = space = ProductSpace(model, cuts, first, clamp, shifted, declared)
+        self.space = space = ProductSpace(model, cuts, first, clamp, shifted, declared, by_runs)
         self._propagation = Propagation(graph, space, laws, self.flying)
         self.sizes = [space.windows[name].size for name in space.dimension]
         self._waiting: Factors = {}
