@@ -23,7 +23,7 @@ from sanpf.model.synchronisations import Part
 from .rendezvous import Rendezvous
 
 
-class _Joint(NamedTuple):
+class _UnitMoves(NamedTuple):
     """Moves between all the joint states of a unit, in the rendez-vous with this number."""
 
     move: int
@@ -49,7 +49,7 @@ def local_start(model: Model, name: str) -> Vector:
     return chances
 
 
-class Unit:
+class FusedUnit:
     """Some automata as one, on the joint states that the unit's own guards let it reach.
 
     Attributes
@@ -101,15 +101,15 @@ class Unit:
             return np.ones(self.windows[name].size)
         return local_start(model, name)
 
-    def _joint(self, number: int, move: Rendezvous) -> list[_Joint]:
+    def _joint(self, number: int, move: Rendezvous) -> list[_UnitMoves]:
         own = {automaton.name: moves.terms for automaton, moves in move.parts}
-        found = [_Joint(number, ONE, np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1))]
+        found = [_UnitMoves(number, ONE, np.zeros(1, np.int64), np.zeros(1, np.int64), np.ones(1))]
         for name, window in self.windows.items():
             longer = []
             for coefficient, pattern in own.get(name, STAY.terms):
                 source, level, phase, weight = pattern.entries(window)
                 longer += [
-                    _Joint(
+                    _UnitMoves(
                         number,
                         apply("mul", each.coefficient, owned_by(coefficient, name)),
                         np.add.outer(each.source * window.size, source).ravel(),
@@ -121,7 +121,7 @@ class Unit:
             found = longer
         return found
 
-    def _enabled(self, joint: _Joint, rate: Expression) -> tuple[Indices, Indices]:
+    def _enabled(self, joint: _UnitMoves, rate: Expression) -> tuple[Indices, Indices]:
         """The ends of the moves, but for those that a guard on the unit alone rules out."""
         source, target = joint.source, joint.target
         for factor in (*rate.factors(), *joint.coefficient.factors()):
@@ -151,7 +151,7 @@ class Fusion:
         for number, move in enumerate(moves):
             for name in {first.get(part.automaton.name) for part in move.parts}:
                 taking_part[name or ""][number] = move
-        self.units = [Unit(original, names, taking_part[names[0]]) for names in sets]
+        self.units = [FusedUnit(original, names, taking_part[names[0]]) for names in sets]
         self.unit_of = {name: unit for unit in self.units for name in unit.windows}
         # By the id of a node, which is kept so that the id stays its own.
         self._carried: dict[int, tuple[Expression, Expression]] = {}
