@@ -31,7 +31,7 @@ _SMALL = 8.0
 _PAD = 0.45
 """Of the type's size: the room between a name and its outline."""
 _LOOP = 14.0
-"""Points: the rise of an arrow from a node to itself, which leaves room for its head."""
+"""Points: the rise of an arrow from a node to itself, and the radius of a bend: above a head."""
 _MOST_ZOOM = 1.4
 """A ratio. On large axes a small graph grows no further, since its type would shout."""
 _BACKING = {"fc": "white", "ec": "none", "pad": 0.8}
@@ -153,12 +153,12 @@ class Drawing:
             tight = abs(route[inner, 0] - route[end, 0]) < 1
             route[inner] = route[end] if tight else route[inner] + (0, spread)
         route = route[[True, *(np.abs(np.diff(route, axis=0)).max(axis=1) > 1e-6)]]
-        if len(route) == 2:
-            return Path(route)
-        joints = (route[1:-1] + route[2:]) / 2
-        joints[-1] = route[-1]
-        points = np.vstack([route[0], np.hstack([route[1:-1], joints]).reshape(-1, 2)])
-        return Path(points, [Path.MOVETO, *[Path.CURVE3] * (len(points) - 1)])
+        steps = np.diff(route, axis=0)
+        cuts = steps * np.minimum(0.5, _LOOP / np.hypot(*steps.T))[:, None]
+        corners = route[1:-1]
+        rounded = np.hstack([corners - cuts[:-1], corners, corners + cuts[1:]]).reshape(-1, 2)
+        codes = [Path.LINETO, Path.CURVE3, Path.CURVE3] * len(corners)
+        return Path(np.vstack([route[0], rounded, route[-1]]), [Path.MOVETO, *codes, Path.LINETO])
 
     def _loop(self, arrow: Arrow, rise: float, height: float) -> tuple[Arrow, Path, Any]:
         centre, half = self._centres[arrow.source], self._boxes[arrow.source] / 2

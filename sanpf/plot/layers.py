@@ -67,7 +67,7 @@ def layered(nodes: Sequence[Size], edges: Sequence[LayeredEdge]) -> Placement:
         beside[other, column[one] - column[other]].append(one)
     width, height = np.array(sizes).T
     y = _heights(_untangled(columns, beside), beside, height)
-    widths = np.array([width[slots].max() for slots in columns])
+    widths = np.array([width[slots].max(initial=0) for slots in columns])
     seam = (y + height / 2).max() + 2 * _ACROSS
     x, row = _folded(widths, seam)
     way = np.where(row % 2, -1, 1)
@@ -132,6 +132,8 @@ def _ranks(count: int, edges: Sequence[LayeredEdge]) -> list[int]:
         later = [rank[other] for other in near[node] if rank[other] > rank[node]]
         if 2 * len(later) > len(near[node]):
             rank[node] = min(later) - 1
+    alone = [node for node in range(count) if not near[node]]
+    rank |= {node: k % math.ceil(math.sqrt(len(alone))) for k, node in enumerate(alone)}
     used = sorted(set(rank.values()))
     return [used.index(rank[node]) for node in range(count)]
 
@@ -158,7 +160,7 @@ def _heights(columns: list[list[int]], beside: Any, height: Any) -> Any:
     """Each slot as near to its neighbours as the others in its column allow. The lowest is at 0."""
     y = np.zeros(len(height))
     for sweep in range(2 * _SWEEPS):
-        for slots in columns[:: -1 if sweep % 2 else 1]:
+        for slots in filter(None, columns[:: -1 if sweep % 2 else 1]):
             packed = np.cumsum(height[slots] + _ACROSS) - height[slots] / 2
             near = ([*beside[slot, -1], *beside[slot, 1]] or [slot] for slot in slots)
             wanted = np.array([sum(y[other] for other in own) / len(own) for own in near])

@@ -27,7 +27,7 @@ from sanpf.results.solution import Solution
 from . import curves, diagrams
 from .graphs import Drawing
 from .structure import copies
-from .style import listed
+from .style import listed, stem
 
 Panel = Callable[..., Any]
 """Draws on the axes given as `ax`."""
@@ -108,16 +108,16 @@ def save(page: Figure, path: PathLike) -> None:
 
 
 def model_figure(model: Model, first: Sequence[str] = ()) -> Figure:
-    """The network, and state diagrams: those named `first`, then one of each size before a second.
+    """The network, and state diagrams: those named `first`, then one of each sort before a second.
 
     Copies share a diagram, and an automaton of one state has none.
     """
     groups = [each for each in copies(model) if model.automaton(each[0]).states.size != 1]
     met, ranks = Counter[Any](), []
     for group in groups:
-        size = model.automaton(group[0]).states.size
-        ranks.append((set(first).isdisjoint(group), met[size]))
-        met[size] += 1
+        sort = stem(group[0]), model.automaton(group[0]).states.size
+        ranks.append((set(first).isdisjoint(group), met[sort]))
+        met[sort] += 1
     shown, rest = _best(groups, ranks, _MOST_DIAGRAMS)
     drawings = [
         diagrams.state_drawing(model, model.automaton(group[0]), diagrams.title_of(group))

@@ -198,6 +198,15 @@ def test_omitted_state_diagrams_are_named():
     assert pages.model_figure(line(range(2, 10))).get_supxlabel().endswith("diagrams of q6, q7.")
 
 
+def test_each_sort_of_automaton_gets_a_diagram():
+    assert titles(pages.model_figure(clients(range(1, 10))))[-1] == "server"
+
+
+def test_automata_without_links_fill_a_grid():
+    places = [text.get_position() for text in plot.network(routed(16, []), ax=new_axes()).texts]
+    assert (len(set(places)), len({x for x, _ in places})) == (16, 4)
+
+
 def test_failed_and_infinite_points_are_marked():
     rows = [{"a": 1, "y": 1.0}, {"a": 2, "y": math.inf}, {"a": 3, "error": "Unstable: it grows"}]
     ax = plot.sweep(SweepTable(["a"], [{"error": None} | row for row in rows]), ax=new_axes())
