@@ -215,6 +215,16 @@ def test_too_many_states_for_any_solver(monkeypatch):
     assert "; make the model smaller" in message
 
 
+def test_of_many_cuts_the_worst_are_told(here):
+    (here / "m.py").write_text(
+        "from sanpf import *\n"
+        "network = Network([Automaton(f'q{i}', UP + (9 - i) * DOWN, NATURALS) for i in range(6)])"
+    )
+    run = sanpf("solve", "m.py", "--method", "descriptor", "--truncate", "3", "--json")
+    assert re.findall(r"'(q\d)' is cut", run.stderr) == ["q5", "q4", "q3", "q2"]
+    assert run.stderr.endswith("the 2 other cuts are no worse\n")
+
+
 def test_failed_points_are_counted():
     printed = sanpf("sweep", TRIGGERS, "--const", "lam1=3:13", "--workers", "1").stdout
     assert printed.count("Unstable") == 3

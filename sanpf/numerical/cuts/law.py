@@ -22,6 +22,7 @@ from sanpf.numerical.advice import advised
 from sanpf.numerical.compile.compiled import Compiled
 from sanpf.numerical.stationary import StationaryLaw, reducibility
 from sanpf.numerical.truncation import given_cuts
+from sanpf.results.display import MOST_ALIKE
 from sanpf.results.solution import Check, Solution
 
 from .cutchain import CutChain, Recipe
@@ -138,8 +139,13 @@ class ChainLaw(StationaryLaw):
         yield from reducibility(
             limit.closed_classes, limit.transient_states * (not self._compiled.flying)
         )
-        for (name, sign), tail in self._chain.tails.items():
+        tails = list(self._chain.tails.items())
+        if tails[MOST_ALIKE + 1 :]:  # the worst are told, and the next stands for the rest
+            tails.sort(key=lambda t: (t[1].ratio < CRITICAL, -max(t[1].mass, t[1].escape)))
+        for number, ((name, sign), tail) in enumerate(tails[: MOST_ALIKE + 1]):
             beyond = f"about {max(tail.mass, tail.escape):.1e} of its mass gets beyond"
             if tail.ratio >= CRITICAL:
                 beyond = "its law does not fall towards the cut, so it may be unstable"
+            if number == MOST_ALIKE < len(tails) - 1:
+                beyond += f"; the {len(tails) - 1 - number:,} other cuts are no worse"
             yield f"'{name}' is cut at level {sign * tail.level}; {beyond}"
