@@ -26,6 +26,11 @@ __all__ = ["write_generator", "write_marginals", "write_results", "write_vector"
 
 PathLike = str | os.PathLike[str]
 TABLE, VECTOR = (".csv", ".json", ".txt"), (".npy",)
+_FORMATS = (
+    "arrow|bz2|csv|db|docx?|feather|gz|h5|hdf5|html?|jpe?g|json|mat|md|mm|mtx|np[yz]|ods|parquet|"
+    "pdf|pickle|pkl|png|rds|sqlite|svg|tex|toml|tsv|txt|xlsx?|xml|xz|ya?ml|zip"
+)
+"""The endings from which other programs tell a file's format."""
 
 
 @advised()
@@ -152,9 +157,9 @@ def writing(path: PathLike) -> Iterator[None]:
 
 
 def check_ending(path: PathLike, endings: Sequence[str]) -> None:
-    """Refuse a name that promises another format. One with no ending promises none."""
+    """Refuse a name that promises another format. One such as ``run.dat`` promises none."""
     ending = Path(path).suffix.lower()
-    if ending and ending not in endings:
+    if re.fullmatch(_FORMATS, ending[1:]) and ending not in endings:
         raise ModelError(
             f"cannot write {path}: this output is not written as {ending}; "
             f"end its name in {' or '.join(endings[:2])}"

@@ -229,3 +229,8 @@ def test_failed_points_are_counted():
     printed = sanpf("sweep", TRIGGERS, "--const", "lam1=3:13", "--workers", "1").stdout
     assert printed.count("Unstable") == 3
     assert "and 7 more like it" in printed
+
+
+def test_a_name_that_promises_no_format_gets_csv(tmp_path):
+    export.write_results({"a": 1.0}, tmp_path / "run.dat")
+    assert (tmp_path / "run.dat").read_text().split() == ["result,value", "a,1.0"]
