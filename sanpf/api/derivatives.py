@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
@@ -25,6 +25,7 @@ from sanpf.model.family import (
     kinked,
     names_in,
     slope,
+    thresholds,
 )
 from sanpf.model.model import Model
 from sanpf.model.queries import LongRun, Query, Reward
@@ -63,18 +64,21 @@ class Differentiator:
 
     def __init__(self, evaluation: Evaluation) -> None:
         self._examination, self._evaluation = Examination(evaluation, "derivatives"), evaluation
-        self._family = Family(self._examination.network)
+        self._family = self._of_model = Family(self._examination.network)
+        self._equations = lru_cache(1)(self._rate_equations)
 
     @advised()
     def sensitivities(self, query: Query, title: str) -> Sensitivities:
         """All the derivatives of one measure."""
-        value, family = self._evaluation.answer(query), self._family
+        value = self._evaluation.answer(query)
         if not math.isfinite(value) or is_condition(Formula.of(query).expression):
             raise ModelError("only a finite number has derivatives, and no verdict has any")
-        asked = family.asking(query)
+        asked = self._of_model.asking(query)
         expression, parts = Formula.of(asked({}))
-        held = [each for part in parts.values() for each in _expressions(part)]
-        left_out = family.leaves_out([expression, *held], parts)
+        held = [expression, *(each for part in parts.values() for each in _expressions(part))]
+        own = [p for each in held for p in each.parameters if p.name not in parts]
+        self._family = family = self._of_model.including(own)
+        left_out = family.left_out | thresholds(held) | self._of_model.borrowed(query)
         with without_warnings():
             found = self._by_adjoints(asked, left_out) if family.values.keys() - left_out else {}
             for name in [n for n in family.values if n not in found and n not in left_out]:
@@ -142,10 +146,11 @@ class Differentiator:
         if isinstance(self._evaluation.solution, ProductForm):
             found, is_broken = dict[str, float](), False
             with suppress(TooLarge, NotConverged):
-                found = self._equations.derivatives(reward, names, sift=False)
-                is_broken = not found and not self._equations.scaling.isdisjoint(names)
+                equations = self._equations(self._family)
+                found = equations.derivatives(reward, names, sift=False)
+                is_broken = not found and not equations.scaling.isdisjoint(names)
                 if is_broken and not self._examination.has_chain:
-                    return self._equations.derivatives(reward, names, sift=True)
+                    return equations.derivatives(reward, names, sift=True)
             # For what is left, a few more product forms cost less than a large chain.
             if len(found) > len(names) / 2 or not (
                 is_broken or self._examination.states <= _FEW_STATES
@@ -164,15 +169,14 @@ class Differentiator:
             return {}
         return _each(perturbation.derivative, names, left_out)
 
-    @cached_property
-    def _equations(self) -> RateEquations:
-        solution, model = cast(ProductForm, self._evaluation.solution), self._family.model
+    def _rate_equations(self, family: Family) -> RateEquations:
+        solution, model = cast(ProductForm, self._evaluation.solution), family.model
 
         def by_same_route(other: Model) -> Any:
             return solve(other, solution.method)
 
         own = solution if model.automata is solution.network.automata else by_same_route(model)
-        return RateEquations(own, self._family, by_same_route)
+        return RateEquations(own, family, by_same_route)
 
     def _by_solving(self, asked: Callable[[Changes], Query], name: str) -> float:
         """A difference of five answers, if they lie on a smooth curve."""
@@ -196,7 +200,8 @@ class Differentiator:
             if bent:
                 raise kinked(value)
         whole = f"{INTEGER}, or " * value.is_integer()
-        raise NoDerivative(f"{whole}there is no answer once it changes: {failure}")
+        why = str(failure).partition("\n")[0]
+        raise NoDerivative(f"{whole}there is no answer once it changes: {why}")
 
     def _answer(self, asked: Callable[[Changes], Query], name: str, value: float) -> float:
         changes = {name: value} if value != self._family.values[name] else {}

@@ -95,15 +95,15 @@ class Examination:
     @cached_property
     def _poser(self) -> Poser:
         solution, options = self.evaluation.solution, self.evaluation.options
+        settings = make_settings(self.evaluation.tol, progress=options.get("progress"))
         if isinstance(solution, StationaryLaw):
-            return Poser(solution)
+            return Poser(solution, settings)
         if not self.has_chain:
             raise TooLarge(
                 "the product form was verified in floating point, and a proof needs the whole "
                 f"chain, which has over {_MOST_STATES:,} states; ask for the method 'descriptor'"
             )
-        settings = make_settings(self.evaluation.tol, progress=options.get("progress"))
-        return Poser(stationary_law(self.network, settings, None, options.get("comm")))
+        return Poser(stationary_law(self.network, settings, None, options.get("comm")), settings)
 
 
 def _opposite(part: Query) -> Query:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -72,6 +73,12 @@ class Inquiry:
             if why := self._evaluation.refusal(measure):
                 raise ModelError(why)
             return measure
+        if isinstance(measure, numbers.Real):
+            raise ModelError(
+                f"{float(measure):.6g} is a plain number, which does not tell what was measured; "
+                "give a result's name, an expression such as station.count(), throughput(name), "
+                "or arithmetic on those"
+            )
         is_query = isinstance(measure, Query) and not isinstance(measure, Expression)
         return measure if is_query else network.expression(measure)
 

@@ -10,7 +10,7 @@ from descriptors.adjoint.poisson import Interval
 from descriptors.settings import MEASURE_MARGIN
 from sanpf.errors import Contradicted, ModelError, TooClose
 from sanpf.model.expressions import Variable, is_condition
-from sanpf.model.queries import Next, OverStates, Possible, Query, complement
+from sanpf.model.queries import Next, OverStates, Possible, Query, complement, with_amounts
 from sanpf.numerical.adjoint.posing import Posed, is_endless
 from sanpf.numerical.advice import advised
 from sanpf.numerical.truncation import sides
@@ -66,8 +66,10 @@ class Prover:
         if complement(part) is not None:
             low, high = max(low, Fraction(0)), min(high, Fraction(1))
         size = posed.size()
-        slack = _PROMISED * tol * size + float(SMALLEST_RELATIVE)
-        if not low - slack <= value <= high + slack:
+        miss = max(low - value, value - high) - float(SMALLEST_RELATIVE)
+        if miss > _PROMISED * tol * size and (gross := with_amounts(part, abs)) is not None:
+            size = self._evaluation.answer(gross)  # gains and losses may cancel within each state
+        if not miss <= _PROMISED * tol * size:
             raise Contradicted(
                 f"the answer {value:.12g} lies outside the proved interval [{float(low):.12g}, "
                 f"{float(high):.12g}]. That is a fault in sanpf; please report it, with the model"

@@ -6,20 +6,27 @@ right to about 1e-10, and a third value shows where a rate has a kink instead.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+import copy
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from functools import cache
+
+from sanpf.errors import ModelError
 
 from .expressions import Apply, Expression, Parameter
 from .expressions.operators import COMPARISONS
 from .model import Model, substituted
 from .moves import Replacement
-from .queries import Query
+from .queries import Derived, Query
 
 Changes = Mapping[str, float]
 """New values, by parameter."""
 
 INTEGER = "it is an integer size or threshold"
 _FROZEN = "Python has read it as a plain number; load the model from a file to vary it"
+_BORROWED = (
+    "the measure may be made from a result that holds it as a plain number; "
+    "write the whole measure in the file"
+)
 _STEPS = (1e-5, 1e-8)
 """Relative. The first balances rounding against curvature; the second serves close to a pole."""
 _MOST_BEND = 1e-4
@@ -98,14 +105,15 @@ class Family:
     """
 
     def __init__(self, network: Model) -> None:
-        self._origin = origin = network.origin
+        self._network, self._origin = network, (origin := network.origin)
+        self._results = origin.results if origin else {}
         self.model = model = origin.symbolic() if origin and origin.symbolic else network
         self._reread = cache(lambda name, value: origin.reread({name: value})) if origin else None
         self.values: dict[str, float] = {}
         self.followed: set[str] = set()
         self.left_out: dict[str, str] = {}
-        self._add([*model.declared, *model.parameters.values()])
-        self.left_out |= _thresholds([expression for _, expression, _ in model.expressions()])
+        self._add([*model.parameters.values(), *model.declared])
+        self.left_out |= thresholds([expression for _, expression, _ in model.expressions()])
 
     def _add(self, parameters: Sequence[Parameter]) -> None:
         for each in parameters:
@@ -118,13 +126,15 @@ class Family:
             elif self._origin is None:
                 self.left_out.setdefault(each.name, _FROZEN)
 
-    def leaves_out(
-        self, expressions: Sequence[Expression], parts: Collection[str]
-    ) -> dict[str, str]:
-        """`left_out`, for a query that holds these. Its own parameters join, but not `parts`."""
-        own = (each for expression in expressions for each in expression.parameters)
-        self._add([each for each in own if each.name not in self.values and each.name not in parts])
-        return self.left_out | _thresholds(expressions)
+    def including(self, parameters: Sequence[Parameter]) -> Family:
+        """With the parameters of one query, which another may give other values."""
+        if not (own := [each for each in parameters if each.name not in self.values]):
+            return self
+        wider = copy.copy(self)
+        wider.values, wider.left_out = dict(self.values), dict(self.left_out)
+        wider.followed = set(self.followed)
+        wider._add(own)
+        return wider
 
     def model_at(self, changes: Changes) -> Model:
         """The model with other values. A parameter that it does not follow must change alone."""
@@ -135,21 +145,87 @@ class Family:
         return self._reread(name, value)
 
     def asking(self, query: Query) -> Callable[[Changes], Query]:
-        """A query at any values. One that the file holds changes as the file's does."""
-        results = self._origin.results if self._origin else {}
-        title = next((name for name, each in results.items() if each is query), None)
-        own = query if title is None else self.model.results.get(title, query)
+        """A query at any values. The results of the file in it change as the file's do."""
+        titles = {id(each): title for title, each in self._results.items()}
+        stale, unfollowed = self._stale(query), self.values.keys() - self.followed
+
+        def carried(part: Query, changes: Changes) -> Query:
+            if id(part) in titles:
+                model = self.model if unfollowed.isdisjoint(changes) else self.model_at(changes)
+                return model.results.get(titles[id(part)], part)
+            if not isinstance(part, Derived):
+                return part
+            return Derived(part.expression, {k: carried(p, changes) for k, p in part.parts.items()})
 
         def asked(changes: Changes) -> Query:
-            if title is not None and not changes.keys() <= self.followed:
-                return self.model_at(changes).results.get(title, query)
-            found: Query = substituted(own, setting(changes)) if changes else own
-            return found
+            own, new = carried(query, changes), {**stale, **changes}
+            return substituted(own, setting(new)) if new else own
 
         return asked
 
+    def borrowed(self, query: Query) -> dict[str, str]:
+        """The parameters that a query cannot follow, as it holds mere pieces of a file's result."""
+        whole = set(map(id, self._results.values()))
+        if id(query) in whole:
+            return {}
+        # `asking` follows a result that is a part, but not the arithmetic of one that is derived.
+        held = {False: set(_identities(query, whole)), True: set(_identities(query))}
+        lenders = [
+            each
+            for each in self._results.values()
+            if set() < set(_identities(each)) <= held[isinstance(each, Derived)]
+        ]
+        names = [name for name in self.values if name not in self.left_out]
+        return {n: _BORROWED for each in lenders for n in names if self._is_put_in(n, each)}
 
-def _thresholds(expressions: Sequence[Expression]) -> dict[str, str]:
+    def _is_put_in(self, name: str, result: Query) -> bool:
+        """Whether the reader has put a parameter's value into a result."""
+        asked = self.asking(result)
+        if name in self.followed:
+            was, symbolic = (
+                [getattr(x, "name", None) for x in _leaves(q)] for q in (result, asked({}))
+            )
+            return name in symbolic and name not in was
+        try:
+            other = asked({name: self.values[name] * (1 - _STEPS[0]) or _STEPS[0]})
+        except ModelError:
+            return True
+        return [x.digest for x in _leaves(other)] != [x.digest for x in _leaves(result)]
+
+    def _stale(self, query: Query) -> dict[str, float]:
+        """A parameter means the model's value, also after `with_parameters` or if it was free."""
+        stale = {}
+        for each in (leaf for leaf in _leaves(query) if isinstance(leaf, Parameter)):
+            if each.name in self.values and each.value != self.values[each.name]:
+                if each.name not in self._network.parameters:
+                    raise ModelError(
+                        f"parameter '{each.name}' is {each.value:g} in the measure, and "
+                        f"{self.values[each.name]:g} in the model; rename one"
+                    )
+                stale[each.name] = self.values[each.name]
+        return stale
+
+
+def _leaves(query: Query) -> list[Expression]:
+    found: list[Expression] = []
+    substituted(query, found.append)
+    return found
+
+
+def _identities(query: Query, skipped: Container[int] = ()) -> Iterator[int]:
+    """Those of its parts and variables, which arithmetic on it keeps."""
+    if id(query) in skipped:
+        return
+    if isinstance(query, Derived):
+        for part in query.parts.values():
+            yield from _identities(part, skipped)
+    elif isinstance(query, Expression):
+        yield from map(id, query.variables)
+    else:
+        yield id(query)
+
+
+def thresholds(expressions: Sequence[Expression]) -> dict[str, str]:
     """The parameters of whole value that are held against a bare function of the state."""
     seen, found = set[int](), dict[str, str]()
     for node in (node for expression in expressions for node in expression.nodes(seen)):

@@ -207,13 +207,10 @@ def _combine(expression: Expression, parts: Mapping[str, _Estimate]) -> _Estimat
 
 def _operate(name: str, operands: Sequence[_Estimate]) -> _Estimate:
     value = _exactly(name, [operand.value for operand in operands])
-    ends = itertools.product(*({operand.low, operand.high} for operand in operands))
+    ends = itertools.product(*map(_corners, operands))
     corners = [c for c in (value, *(_exactly(name, end) for end in ends)) if not c.is_nan()]
     low, high = min(corners, default=value), max(corners, default=value)
-    if name in ("div", "pow", "abs") and _spans_zero(operands[name == "div"]):
-        has_pole = name == "div" or (name == "pow" and operands[1].low < 0)
-        low, high = (Decimal("-inf"), Decimal("inf")) if has_pole else (min(low, Decimal(0)), high)
-    elif name in COMPARISONS:
+    if name in COMPARISONS:
         left, right = operands
         overlap = left.low <= right.high and right.low <= left.high
         if overlap and (left.low, right.low) != (left.high, right.high):
@@ -227,8 +224,13 @@ def _operate(name: str, operands: Sequence[_Estimate]) -> _Estimate:
     return _Estimate(low, value, high)
 
 
-def _spans_zero(operand: _Estimate) -> bool:
-    return not operand.value.is_nan() and operand.low < 0 < operand.high
+def _corners(operand: _Estimate) -> list[Decimal]:
+    """Its ends; and 0 from each side, where operators turn, have a pole or cease to be defined."""
+    low, _, high = operand
+    if operand.value.is_nan() or low == high:
+        return [low]
+    zeros = [Decimal("-0")] * (low < 0 <= high) + [Decimal(0)] * (low <= 0 < high)
+    return [*filter(None, (low, high)), *zeros]
 
 
 def _exactly(name: str, values: Sequence[Decimal]) -> Decimal:

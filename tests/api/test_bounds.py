@@ -13,6 +13,7 @@ from sanpf import (
     NATURALS,
     UP,
     Automaton,
+    Event,
     ModelError,
     Network,
     NotConverged,
@@ -23,7 +24,9 @@ from sanpf import (
     state,
     throughput,
 )
-from sanpf.model.queries import Accumulated, Instant, Reward, RewardUntil, Until
+from sanpf.model.expressions import ONE, Parameter, apply
+from sanpf.model.queries import Accumulated, Instant, LongRun, Reward, RewardUntil, Until
+from sanpf.results.derived import derived_bounds
 from tests import oracle
 from tests.chains import EXAMPLES, chain, closed_cycle
 from tests.commands import answer, sanpf
@@ -144,3 +147,32 @@ def test_the_command_proves_what_it_can():
     low, high = map(float, line.split()[-2:])
     assert low <= found["bounds"]["working"][0] <= found["bounds"]["working"][1] <= high
     assert "bounds" not in answer("solve", *files)
+
+
+@pytest.mark.filterwarnings("ignore::sanpf.SanpfWarning")
+def test_a_matrix_geometric_law_is_cut_as_finely_as_its_tolerance_asks():
+    queue, server = Automaton("q", UP, NATURALS), Automaton("s", {(0, 1): 0.1, (1, 0): 1}, 2)
+    network = Network([queue, server], [Event("serve", 1.3, {queue: DOWN, server: {(0, 0): 1}})])
+    assert solve(network, tol=1e-14).bounds("q") == pytest.approx([67 / 11] * 2, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("operator", "ends", "expected"),
+    [
+        ("sqrt", (-1, 9), (0, 3)),
+        ("log", (-1, 1), (-math.inf, 0)),
+        ("abs", (-1, 2), (0, 2)),
+        ("div", (-2, 0), (-math.inf, -0.5)),
+        ("div", (0, 2), (0.5, math.inf)),
+        ("div", (-1, 2), (-math.inf, math.inf)),
+    ],
+)
+def test_arithmetic_on_an_interval_that_reaches_0(operator, ends, expected):
+    operands = [ONE] * (operator == "div") + [Parameter("x", 0)]
+    assert derived_bounds(apply(operator, *operands), {"x": tuple(map(Fraction, ends))}) == expected
+
+
+def test_gains_and_losses_that_cancel_in_each_state_are_no_contradiction():
+    result = solve(closed_cycle([1.1, 1.47, 1.84], 7))
+    low, high = result.bounds(LongRun(Reward(-1.1 * (state("q0") > 0), {"serve0": ONE})))
+    assert -1e-12 < low <= 0 <= high < 1e-12

@@ -35,6 +35,7 @@ from sanpf.api.derivatives import Differentiator
 from sanpf.model.moves import Moves, Scaled
 from sanpf.model.queries import Reward, RewardUntil, Until
 from sanpf.model.synchronisations import Part
+from sanpf.numerical.adjoint.occurrences import occurrences_by_parameter
 from sanpf.stations import jackson
 from tests import oracle, product_networks
 from tests.chains import EXAMPLES, closed_cycle, mean_value_analysis
@@ -390,3 +391,88 @@ def test_a_parameter_whose_moves_never_happen_changes_nothing(one_solve):
     never = parameter("never", 2.0) * DOWN.where(LEVEL == 0)
     result = solve(Network([Automaton("q", UP + 2 * DOWN + never, 3)]), "descriptor")
     assert result.sensitivities("q") == {"never": 0}
+
+
+def buffer_with_income():
+    lam = parameter("lam", 1.0)
+    queue = Automaton("q", 3 * DOWN, 2)
+    return lam, queue, Network([queue], [Event("in", lam, {queue: UP})])
+
+
+@pytest.mark.parametrize("method", ["auto", "descriptor"])
+def test_a_parameter_in_a_measure_has_the_value_that_the_model_gives_it(method):
+    lam, _, network = buffer_with_income()
+    found = solve(network.with_parameters(lam=2), method).sensitivities(throughput("in") / lam)
+    assert found == close(exactly(lambda lam: 3 / (3 + lam), lam=2))
+
+
+@pytest.mark.parametrize("method", ["auto", "descriptor"])
+def test_the_parameters_of_one_measure_do_not_reach_the_next(method):
+    _, queue, network = buffer_with_income()
+    result = solve(network, method)
+    for price in (1, 3):
+        found = result.sensitivities(parameter("price", price) ** 2 * queue.state)
+        assert found == close(
+            exactly(lambda lam, price: price**2 * lam / (3 + lam), lam=1, price=price)
+        )
+    assert list(result.sensitivities("q")) == ["lam"]
+
+
+@pytest.mark.parametrize("ask", ["bounds", "sensitivities"])
+def test_an_answer_is_no_measure(ask):
+    result = solve(buffer_with_income()[2])
+    with pytest.raises(ModelError, match="plain number"):
+        getattr(result, ask)(result.mean("q"))
+
+
+@pytest.mark.parametrize("name", ["m.sm", "m.py"])
+def test_arithmetic_on_a_result_follows_the_constants_of_its_file(name, tmp_path):
+    (tmp_path / name).write_text(FILES[name])
+    network = load(tmp_path / name)
+    twice = {key: 2 * each for key, each in solve(network).sensitivities("v").items()}
+    result = solve(network.with_results({"v": 2 * network.results["v"]}))
+    found = result.sensitivities("v")
+    assert found == close({key: twice[key] for key in twice if key not in found.left_out})
+    assert set(found.left_out) == ({"K"} if name == "m.sm" else {"K", "price"})
+
+
+def test_a_constant_that_a_string_has_lost_is_left_out(tmp_path):
+    (tmp_path / "m.san").write_text(FILES["m.san"])
+    result = solve(load(tmp_path / "m.san"))
+    found = result.sensitivities("2 * v")
+    assert found == close({"mean": 2 * result.sensitivities("v")["mean"]})
+    assert "write the whole measure in the file" in found.left_out["price"]
+    assert set(result.sensitivities("2 * q")) == {"lam", "mean", "price"}
+
+
+def test_a_parameter_may_be_the_value_of_a_state(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "from sanpf import *\n"
+        'network = Network([Automaton("q", UP + 3 * DOWN, [0.0, float(parameter("a", 1.5))])])'
+    )
+    assert solve(load(tmp_path / "m.py"), "descriptor").sensitivities("q") == close({"a": 0.25})
+
+
+def test_every_rank_lists_the_parameters_in_one_order():
+    rates = declared(**{f"p{i}": 1.0 for i in range(9)})
+    network = Network([Automaton("q", math.prod(rates) * UP + DOWN, 2)])
+    assert list(occurrences_by_parameter(network, [])) == [rate.name for rate in rates]
+
+
+def test_a_constant_in_a_reward_at_a_time_is_no_nested_operator(tmp_path):
+    (tmp_path / "m.sm").write_text(
+        """ctmc const double lam = 1.5; const double price = 3;
+        module q n : [0..1]; [] n = 0 -> lam : (n' = 1); endmodule
+        rewards n = 0 : price; endrewards"""
+    )
+    (tmp_path / "m.props").write_text('"at": R=? [I=2]; "all": R=? [F n=1]; "twice": 2 * "all";')
+    network = load(tmp_path / "m.sm", properties=tmp_path / "m.props")
+    result, values = solve(network), {"lam": 1.5, "price": 3}
+    at = exactly(lambda lam, price: price * sympy.exp(-2 * lam), **values)
+    assert result.sensitivities("at") == close(at)
+    assert result.sensitivities("twice") == close(
+        exactly(lambda lam, price: 2 * price / lam, **values)
+    )
+    again = result.sensitivities(2 * network.results["twice"])
+    assert again == close({"lam": -16 / 3})
+    assert list(again.left_out) == ["price"]

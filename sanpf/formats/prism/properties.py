@@ -146,7 +146,7 @@ class Properties(PrismScope):
         """The operators in some formulas, and those within them."""
         found, waiting = {}, list(formulas)
         while waiting:
-            for name in (each.name for each in waiting.pop().parameters):
+            for name in _operators_in(waiting.pop()):
                 if name not in found:
                     found[name] = self._queries[name]
                     waiting += _formulas_in(found[name])
@@ -337,6 +337,11 @@ def _is_range(part: Operand) -> bool:
     return isinstance(part, Filter) and part.operator == "range"
 
 
+def _operators_in(formula: Expression) -> list[str]:
+    """The names of its stand-ins. A reward may hold the model's constants as parameters too."""
+    return [each.name for each in formula.parameters if each.name.startswith("#")]
+
+
 def _formulas_in(part: Operand) -> list[Expression]:
     if isinstance(part, Expression):
         return [part]
@@ -348,5 +353,5 @@ def _formulas_in(part: Operand) -> list[Expression]:
 def _is_forward(part: Operand) -> TypeGuard[Query]:
     """Whether it can be answered from the initial law alone."""
     asked = part.query if isinstance(part, Possible) else part
-    nested = any(formula.parameters for formula in _formulas_in(part))
+    nested = any(map(_operators_in, _formulas_in(part)))
     return not nested and not isinstance(asked, Next | SomePath | Filter)

@@ -38,7 +38,7 @@ def occurrences_by_parameter(
     """The `senders` are those of the model's labels and dominoes."""
     found = defaultdict(list)
     for place in _occurrences(model, senders):
-        for name in names_in(place.coefficient):
+        for name in sorted(names_in(place.coefficient)):  # a set's order differs between ranks
             found[name].append(place)
     return found
 

@@ -204,4 +204,5 @@ def _marks(moves: ModelTerms, name: str) -> list[bytes]:
 def _outline(model: Model) -> object:
     """What a model that is laid on the same states must share."""
     start = model.start.digest if isinstance(model.start, Expression) else model.start
-    return [(a.name, a.states.size, a.states.phases) for a in model.automata], model.actions, start
+    spaces = [(a.name, a.states.size, a.states.names, a.states.phases) for a in model.automata]
+    return spaces, model.actions, start

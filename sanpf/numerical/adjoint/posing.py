@@ -65,10 +65,13 @@ class Posed(ABC):
 
 
 class Poser:
-    """Poses rewards under one stationary law, and keeps the work that they share."""
+    """Poses rewards under one stationary law, and keeps the work that they share.
 
-    def __init__(self, law: StationaryLaw) -> None:
-        self._law = law
+    The `settings` serve if the law has no finite chain, so that one must be cut.
+    """
+
+    def __init__(self, law: StationaryLaw, settings: Settings) -> None:
+        self._law, self._settings = law, settings
         self._limit: Limit | None = None
 
     def pose(self, reward: Reward) -> Posed:
@@ -79,7 +82,7 @@ class Poser:
             try:
                 reward, lumping = Reward(law._lumping.averaged(rate)), law._lumping
             except Asymmetric:
-                return Poser(law._solve([rate])).pose(reward)
+                return Poser(law._solve([rate]), self._settings).pose(reward)
         self._chain.reward(reward)  # it may move the cuts out
         chain = self._chain._chain
         if chain.limit is not self._limit:
@@ -90,7 +93,7 @@ class Poser:
     def _chain(self) -> ChainLaw:
         law = self._law._inner if isinstance(self._law, LumpedLaw) else self._law
         if isinstance(law, MatrixGeometricLaw):
-            return ChainLaw(law.network, Settings(), None, law._comm)
+            return ChainLaw(law.network, self._settings, None, law._comm)
         assert isinstance(law, ChainLaw)
         return law
 
