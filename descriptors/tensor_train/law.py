@@ -27,6 +27,10 @@ MOST_LOCAL_STATES = 1500
 """States of one dimension. Each sweep finds the eigenvectors of a matrix of that size."""
 SMALL_CHANCE = 1e-3
 """Probability. A smaller entry of a marginal may have the absolute error that this one may."""
+_LEAST_CLAIM = 1e-3
+"""Share of `tol`. The sweeps do not aim below it, so a smaller change between rungs may be luck."""
+_COARSEST = 1e-2
+"""Relative error. Rungs that agree less well may all still miss a part of the law."""
 _PATIENCE = 4
 """Rungs, or five times the rank. An error that they do not halve will not reach any tolerance."""
 
@@ -114,7 +118,7 @@ class TensorTrain:
         terms = [Term({}, 1.0, [measure])] if isinstance(measure, StateFunction) else measure
         for term in terms:
             term.check(self.sizes)
-        function, tol = self._chain.function(terms), tol or self.settings.tol
+        function, tol = self._chain.function(terms), min(tol or self.settings.tol, _COARSEST)
         first, *others = (self._confirmed(each, function, tol, least) for each in self._ladders)
         for other in others:
             if abs(first.value - other.value) > first.error + other.error:
@@ -152,7 +156,7 @@ class TensorTrain:
                 with _numerically():
                     value, error, rounding = next(means)
                 if error <= tol * (size := max(abs(value), least)):
-                    return Answer(value, error)
+                    return Answer(value, max(error, _LEAST_CLAIM * tol * abs(value)))
                 if error < min(errors, default=math.inf) and len(self._ladders) == 1:
                     best = f"{value:.9g} ± {error:.1e}"
                 if error < size:

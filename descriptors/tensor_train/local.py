@@ -18,8 +18,8 @@ KRYLOV_VECTORS = 30
 """Steps of GMRES for one core. Few need over ten, and the next sweep goes on from there."""
 _DIRECT_UNKNOWNS = 120
 """Unknowns. So few are eliminated as quickly as GMRES would take its first steps."""
-_MOST_SKEW = 1e5
-"""An entry of the inverse of a matrix of eigenvectors. Three such inverses leave no digit."""
+_MOST_SKEW = 100
+"""An entry of the inverse of a matrix of eigenvectors. Three with larger ones stall GMRES."""
 
 
 class LocalProblem:

@@ -18,8 +18,8 @@ from descriptors.kronecker.terms import Term
 
 _WORTHWHILE = 0.97
 """A factor on the cost. For a smaller gain the given order stays: its author may know more."""
-_MOST_MOVES = 3000
-"""Tries to move a dimension, from one start: a few tenths of a second."""
+_MOST_PAIRS = 20_000_000
+"""Pairs of dimensions that are looked at, over all moves from one start: under a second."""
 
 
 def coupled_orders(count: int, terms: Sequence[Term]) -> list[tuple[int, ...]]:
@@ -56,7 +56,7 @@ def _arranged(alike: Vector) -> Indices:
 def _improved(alike: Vector, order: Indices) -> Indices:
     """Put each dimension in turn at its best place among the others, until none moves."""
     count, unmoved = len(order), 0
-    for attempt in range(_MOST_MOVES):
+    for attempt in range(_MOST_PAIRS // count**2):
         moved = attempt % count
         place, others = int(np.argmax(order == moved)), order[order != moved]
         among = alike[np.ix_(others, others)]

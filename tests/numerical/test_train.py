@@ -218,7 +218,7 @@ def test_arithmetic_meets_the_tolerance_even_where_it_cancels():
     )
 
 
-def test_faults_are_named_in_the_model_s_own_words():
+def test_faults_are_named_in_the_model_s_own_words(tmp_path):
     a, b = queues(2, 3, 1.0)
     with pytest.raises(
         ModelError, match="event 'e' has the rate -1 in the reachable state q0=0, q1=2"
@@ -230,6 +230,8 @@ def test_faults_are_named_in_the_model_s_own_words():
     with pytest.raises(ModelError, match="not a finite number, in the reachable state q0=0, q1=0"):
         result.mean(1 / (a.state + b.state))
     covers(result, where(a.state > 0, b.state / a.state, 0), 0.5)
+    with pytest.raises(ModelError, match="does not take checkpoint"):
+        solve(Network([a, b]), "tensor-train", checkpoint=tmp_path / "work")
     with pytest.raises(ModelError, match="has resets"):
         solve(load(EXAMPLES / "reset_cycle.py"), "tensor-train")
 

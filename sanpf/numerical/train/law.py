@@ -39,6 +39,8 @@ class TrainLaw(EstimatedSolution):
     method = "tensor-train"
 
     def __init__(self, model: Model, settings: Settings, truncate: Any = None) -> None:
+        if settings.checkpoint:
+            raise ModelError(f"method '{self.method}' does not take checkpoint")
         if names := resetting(model):
             raise ModelError(
                 f"automaton '{names[0]}' has resets, whose target is its own law, and a tensor "
