@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from bisect import bisect
 from collections.abc import Iterator
-from itertools import accumulate
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,11 +118,13 @@ def _removed(front: Vector, states: Indices, size: int, panels: list[Panel]) -> 
 def _likely_state(matrix: csr_array) -> int:
     """Where a random walk of the chain ends."""
     state, start = 0, matrix.indptr
+    # A restart may be visited at every other step, and lead to all the states.
+    summed = cache(lambda own: matrix.data[start[own] : start[own + 1]].cumsum().tolist())
     for chance in np.random.default_rng(0).random(_WALK).tolist():
-        sums = list(accumulate(matrix.data[start[state] : start[state + 1]].tolist()))
-        if sums:
-            state = matrix.indices[start[state] + bisect(sums[:-1], chance * sums[-1])]
-    return int(state)
+        if sums := summed(state):
+            move = bisect(sums, chance * sums[-1], hi=len(sums) - 1)
+            state = int(matrix.indices[start[state] + move])
+    return state
 
 
 def _distances(graph: csr_array, landmark: int) -> Any:
