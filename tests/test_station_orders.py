@@ -51,6 +51,14 @@ def test_cobham_with_no_capacity():
     assert not any("#" in name for name in evaluate(result.network))
 
 
+def test_a_long_queue_of_the_low_class_does_not_deepen_the_cut_of_the_high_one():
+    desk = Priority("p", {"a": 1.0, "b": 2.0}, preemptive=False)
+    result = fed_classes(desk, {"a": 0.6, "b": 0.6})
+    assert result.cuts["p.a.waiting"][1] < 80  # its law falls by 0.6 a level
+    waits = [result.station("p", c).waiting_time for c in "ab"]
+    assert waits == close([0.75 / 0.4, 0.75 / (0.4 * 0.1)])
+
+
 def test_cobham_with_several_servers():
     station = Priority("p", {"a": 1.0, "b": 1.0}, servers=2, preemptive=False)
     result, delayed = fed_classes(station, {"a": 0.4, "b": 0.6}), 1 / 3

@@ -40,6 +40,8 @@ _AIM = 1 / 16
 """Share of its target that a new cut aims at, so that a rough decay seldom costs one more solve."""
 _HEAVY = 1e-3
 """Probability beyond a cut. With more, the drift is looked at before the cut moves any further."""
+_OUTWEIGHED = 100
+"""A ratio of the masses at two cuts. Past it, the lighter one's own losses are lost in the sum."""
 _FLAT = 0.999
 """A ratio from level to level. Two laws that fall more slowly need over 1e8 states between them."""
 _MOST_STATES_RISING = 10_000
@@ -178,6 +180,8 @@ class Deepening:
 
     def _by_travel(self, target: float) -> dict[Side, float]:
         earlier = self._bursts if self.chain.bursts is None else {}
+        guessed = dict(self.chain.tails)
+        heaviest = max(tail.mass for tail in guessed.values())
         self.chain.weigh_tails()
         depths = self._by_decay(target)
         self._bursts = self.chain.bursts or {}
@@ -185,6 +189,10 @@ class Deepening:
             # The way back across a valley looks like a burst too, but fades as the cut moves out.
             if not burst / 4 <= earlier.get(side, 0) <= 4 * burst:
                 depths[side] = min(depths[side], 2 * self.chain.tails[side].level)
+            elif heaviest > max(target, _OUTWEIGHED * guessed[side].mass):
+                # Its burst follows the losses of a heavier side, and goes when that cut has moved.
+                own = self.chain.tails[side]._replace(ratio=guessed[side].ratio)
+                depths[side] = min(depths[side], own.deeper(_AIM * target))
             elif (
                 self.chain.tails[side].mass > target
                 and self._states_at({side: max(depths[side], burst)}) * _BYTES_PER_STATE
