@@ -12,7 +12,7 @@ from descriptors.factors import factorise
 from descriptors.runtime.machine import require_memory
 
 from .dissection import dissected_law
-from .gth import off_diagonal, stationary
+from .gth import narrow_band, off_diagonal, stationary
 from .run import Run
 
 _FLOPS_PER_STATE = 2e5
@@ -30,7 +30,9 @@ def gth(run: Run, max_flops: float = math.inf) -> None:
 def planar_gth(run: Run) -> None:
     """State reduction, if the chain is nearly as easy to cut apart as a plane grid."""
     rates = off_diagonal(run.chain.rates())
-    law = dissected_law(rates / rates.data.max(), _FLOPS_PER_STATE * run.chain.size)
+    rates, flops = rates / rates.data.max(), _FLOPS_PER_STATE * run.chain.size
+    band = narrow_band(rates, flops)
+    law = band.stationary(rates.data) if band else dissected_law(rates, flops)
     if law is None:
         raise TooLarge("state reduction found no quick dissection")
     run.adopt(law, error=0.0)

@@ -25,6 +25,9 @@ _LONGEST_PERIOD = 64
 """Steps. A frontier that repeats more slowly, as behind a long Erlang delay, is not guessed."""
 _LONGEST_STRIDE = 1 << 17
 """States guessed at once. More would save no calls to speak of, and leave the cache."""
+_FOREIGN_WORK = 4
+"""A factor. Saturation sorts and hashes each set, so its work takes longer than a plain step's."""
+
 _BYTES_PER_MOVE = 40
 """Bytes. A move's ends and weight, and the sorted copy of its target."""
 
@@ -64,6 +67,10 @@ class Closure:
             source, target = _moves(self.expansion, self.pieces, np.arange(self.size))
             self._graph = graph_of(source, target, self.size)
         yield 0, reached(self._graph, members)
+
+    def charge(self, work: int) -> None:
+        """Count work that another search has spent, and that the graph would have spared too."""
+        self._work += _FOREIGN_WORK * work // max(len(self.pieces), 1)
 
     def _worth_listing(self) -> bool:
         return self.size <= min(self._work // 2, LARGEST_LISTED)

@@ -78,17 +78,21 @@ class _Interrupted(Exception):
 class _Rival:
     """The plain search, in which all dimensions are inner."""
 
+    _closure: Closure | None
+
     def __init__(self, terms: Sequence[Term], seeds: StateSet) -> None:
         grid = seeds.grid
         runs = grid.split > 0 and not grid.fixed and 0 in Grid.splits(grid.sizes)
         self._credit = -_HEAD_START if runs else -math.inf
         self._terms, self._matched, self._least = len(terms), 0, seeds.size
-        self._steps = self._search(terms, seeds)
+        self._steps, self._closure = self._search(terms, seeds), None
 
     def match(self, work: int, states: int = 0) -> None:
         """Do as much work as saturation has just done, unless so many `states` would take more."""
         self._credit, self._matched = self._credit + work, self._matched + work
         self._least = max(self._least, states)
+        if self._closure:
+            self._closure.charge(work)
         while self._credit > 0 and self._matched >= self._least * self._terms:
             try:
                 self._credit -= next(self._steps)
@@ -98,7 +102,9 @@ class _Rival:
     def _search(self, terms: Sequence[Term], seeds: StateSet) -> Iterator[int]:
         flat = seeds.regridded(0)
         expansion = Expansion(flat.grid, terms)
-        for work, found in Closure(expansion, expansion.always_enabled()).steps(flat.sets[0]):
+        self._closure = Closure(expansion, expansion.always_enabled())
+        self._closure.charge(self._matched)
+        for work, found in self._closure.steps(flat.sets[0]):
             if found is not None:
                 raise _Interrupted(StateSet(flat.grid, flat.outer, [0], [found]), complete=True)
             yield work
