@@ -116,7 +116,7 @@ class OfCopies(_OfPlace):
     @cached_property
     def _own_rates(self) -> list[Expression]:
         moves = self._place.component.moves(self._rules)
-        return [total_weight(moves, each.name, each.states) for each in self._place.automata]
+        return [total_weight(moves, a.name, a.states, tabulated=True) for a in self._place.automata]
 
     def _rate(self) -> Expression:
         return apply("add", *self._own_rates)

@@ -112,10 +112,7 @@ class Splitter:
         cases = []
         for guard, values in self._as_steps(branch.guard, assignments, group):
             inputs = _foreign_parts(values.values(), group)
-            few_outcomes = inputs and self._outcome_count(values, group) <= _MOST_TRIED
-            combinations = self._combinations(
-                inputs, min(most, _MOST_TRIED) if few_outcomes else most
-            )
+            combinations = self._combinations(inputs, most)
             if combinations is None:
                 for test, outcome in self._outcomes(values, group):
                     cases.append(self._case([guard, test], rate, outcome, group))
@@ -163,10 +160,6 @@ class Splitter:
             test = guard if condition is ONE else guard & condition
             yield test, {name: value if step is None else Apply("add", (variable, step))}
 
-    def _outcome_count(self, assignments: dict[str, Expression], group: Group) -> float:
-        reading = (self.variables[n] for n, value in assignments.items() if value.reads - group)
-        return math.prod(min(v.high - v.low + 2.0, _MOST_COMBINED) for v in reading)
-
     def _outcomes(
         self, assignments: dict[str, Expression], group: Group
     ) -> Iterator[tuple[Expression, dict[str, Expression]]]:
@@ -175,7 +168,7 @@ class Splitter:
         declared = [self.variables[name] for name in reading]
         if not declared[0].finite:
             raise _no_step(declared[0].name, group)
-        if self._outcome_count(assignments, group) > _MOST_TRIED:
+        if math.prod(v.high - v.low + 2 for v in declared) > _MOST_TRIED:
             raise Entangled(
                 "this update copies too many values of an unbounded int; give that a range",
                 group.union(*(value.reads for value in reading.values())),
