@@ -82,6 +82,11 @@ def test_limits_on_size_and_nesting(tmp_path):
     with pytest.raises(ModelError, match="limit of 16 MiB"):
         load(tmp_path / "huge.san")
     assert "deeper than 100" in load_marked(tmp_path, "pepa", "x =\n" + "(" * 100 + "§" + "(" * 900)
+    hidden = "// " + "(" * 200 + "\n% " + "[" * 200 + "\n/* " + "{" * 200 + " */ P = (a, 1).P;"
+    assert load_text(tmp_path, "pepa", hidden).actions == ["a"]
+    doubling = "".join(f"f{k + 1}(x) = f{k}(f{k}(x));" for k in range(30))
+    with pytest.raises(ModelError, match="100,000 operands"):
+        load_text(tmp_path, "pepa", f"f0(x) = x + 1; {doubling} P[n] = (a, f30(n)).P[n+1];")
     deep = "x = " + "1 + (" * 99 + "1" + ")" * 99 + "; P = (a, x).P;"
     assert evaluate(load_text(tmp_path, "pepa", deep))["throughput(a)"] == pytest.approx(100)
     backwards = "".join(f"x{k} = x{k + 1};" for k in range(2000))
@@ -174,3 +179,30 @@ def test_parser_tables_are_kept_rebuilt_when_damaged_and_not_needed(tmp_path, mo
     kept.write_bytes(kept.read_bytes()[:50])
     assert parses()
     assert kept.stat().st_size > 50
+
+
+@pytest.mark.parametrize(
+    ("ending", "text", "sizes", "fingerprint"),
+    [
+        (
+            "prism",
+            """ctmc module A x:[0..300]; [] x<300 -> (x'=x+1); [] x>0 -> 2:(x'=0); endmodule
+            module W z:[0..9]; [] true -> (z'=mod(z+x,7)); endmodule""",
+            [301, 7],
+            "8486bd135b3c53968eb0a7381f6b3dfe",
+        ),
+        (
+            "pepa",
+            "P = (go, 2).P1; P1 = (back, 1).P; Q = (go, 5).Q1; Q1 = (rest, 4).Q; P <go> Q",
+            [2, 2],
+            "a5a7e5ba69bcc9f5f9fac3427ab46d9f",
+        ),
+    ],
+    ids=["a copying update", "apparent rates"],
+)
+def test_a_file_keeps_the_fingerprint_that_its_checkpoints_bear(
+    tmp_path, ending, text, sizes, fingerprint
+):
+    network = load_text(tmp_path, ending, text)
+    assert [automaton.states.size for automaton in network.automata] == sizes
+    assert network.descriptor().fingerprint.hex() == fingerprint

@@ -182,9 +182,11 @@ def test_long_queues_and_ranges_past_64_bits(tmp_path):
 
 
 def test_a_module_past_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "LOCAL_STATES", 10_000)
-    with pytest.raises(TooLarge, match=r":2:8: .*over 10,000 combinations"):
-        model(tmp_path, "module Q n : [0..1000000000]; [] true -> (n'=n+1); endmodule")
+    monkeypatch.setattr(limits, "MODULE_STATES", 200_000)
+    for step in ("n+1", "mod(11*n, 999999937)"):
+        text = f"module Q n : [0..1000000000] init 1; [] true -> (n'={step}); endmodule"
+        with pytest.raises(TooLarge, match=r":2:8: .*over 200,000 combinations"):
+            model(tmp_path, text)
 
 
 def test_the_closed_cycle_has_a_product_form():

@@ -7,7 +7,7 @@ import pytest
 
 from sanpf import ModelError, NotConverged, TooLarge, evaluate, solve
 from sanpf.formats.common import limits
-from sanpf.formats.prism import cases, exploration, valuations
+from sanpf.formats.prism import cases, exploration, tape, valuations
 from sanpf.numerical.building import compile_closed
 from tests.formats.random_prism import random_model
 from tests.formats.support import load_text, same_rates
@@ -162,13 +162,59 @@ def test_an_unbounded_update_that_is_no_step_is_refused(tmp_path):
 def test_a_long_winding_path_is_followed(tmp_path):
     text = "module M x : [0..1000000000] init 1; [] true -> (x'=mod(2*x, {})); endmodule"
     assert sizes(model(tmp_path, text.format(30011))) == [30010]
-    with pytest.raises(TooLarge, match="over 20,000 moves apart"):
-        model(tmp_path, text.format(999999937))
+    assert sizes(model(tmp_path, text.format(1000003))) == [1000002]
+
+
+def values_of(network):
+    return [
+        {name: column.tolist() for name, column in automaton.states.variables.items()}
+        for automaton in network.automata
+    ]
+
+
+RING = "".join(f"p{k} : [0..1000] init {3 * (k == 0)};" for k in range(14)) + "".join(
+    f"[] p{k}>0 -> (p{k}'=p{k}-1) & (p{(k + 1) % 14}'=p{(k + 1) % 14}+1);" for k in range(14)
+)
+SEARCHED = [
+    *map(random_model, range(12)),
+    f"ctmc module Ring {RING} endmodule",
+    "ctmc " + shift_register(20).replace("mod(t0+1,10)", "1").replace("[] true", "[] false"),
+    """ctmc module M x : [-9..2000000000]; y : [0..40]; [] x<3000 -> (x'=x+7); [] x>5 -> (x'=-9);
+        [] x>0 -> (y'=floor(log(x, 2)) + mod(-x, 3)); [] y<9 -> (x'=pow(2, y)); endmodule""",
+    """ctmc module A a : [0..9] init 9; [go] a>0 -> (a'=a-1); endmodule
+        module B b : [0..99]; c : [0..99]; [go] true -> (b'=b+1) + (c'=c+1); endmodule""",
+]
+
+
+@pytest.mark.parametrize("text", SEARCHED, ids=range(len(SEARCHED)))
+@pytest.mark.parametrize("merged", [False, True])
+def test_the_compiled_search_finds_what_the_arrays_do(tmp_path, monkeypatch, text, merged):
+    monkeypatch.setattr(limits, "TERMS", 1 if merged else limits.TERMS)
+    expected = values_of(load_text(tmp_path, "prism", text))
+    monkeypatch.setattr(exploration, "surely_exceeds", lambda *_: False)
+    monkeypatch.setattr(valuations.Box, "reachable", refuse_arrays)
+    assert values_of(load_text(tmp_path, "prism", text)) == expected
+
+
+def refuse_arrays(*_):
+    raise TooLarge("left to the kernel")
+
+
+def test_a_power_that_the_kernel_rounds_otherwise_loses_no_value(tmp_path, monkeypatch):
+    write = tape._TapeWriter._write
+
+    def slipping(writer, operation, *places):
+        write(writer, "log" if operation == "pow" else operation, *places)
+
+    monkeypatch.setattr(tape._TapeWriter, "_write", slipping)
+    monkeypatch.setattr(valuations.Box, "reachable", refuse_arrays)
+    network = model(tmp_path, "module M x : [0..99]; [] x<5 -> (x'=pow(2, x)); endmodule")
+    assert values_of(network) == [{"x": [0, 1, 2, 4, 16]}]
 
 
 def test_independent_variables_are_counted_before_they_are_searched(tmp_path):
     bits = "".join(f"b{k} : bool; [] true -> (b{k}'=!b{k});" for k in range(40))
-    with pytest.raises(TooLarge, match="over 5,000,000 combinations"):
+    with pytest.raises(TooLarge, match="over 10,000,000 combinations"):
         model(tmp_path, f"module M {bits} endmodule")
 
 
@@ -180,16 +226,11 @@ def line_of(count, room):
     return f"module M {declared} {' '.join(moves)} endmodule"
 
 
-def test_coupled_variables_are_refused_before_the_long_search(tmp_path, monkeypatch):
-    search = valuations.Box.reachable
-
-    def briefly(box, start, moves, bounds, most):
-        assert most < limits.LOCAL_STATES
-        return search(box, start, moves, bounds, most)
-
-    monkeypatch.setattr(valuations.Box, "reachable", briefly)
-    with pytest.raises(TooLarge, match="over 5,000,000 combinations"):
-        model(tmp_path, line_of(3, 1000))
+@pytest.mark.parametrize(("count", "room"), [(3, 1000), (12, 4)])
+def test_coupled_variables_are_refused_before_the_long_search(tmp_path, monkeypatch, count, room):
+    monkeypatch.setattr(tape, "searched", None)
+    with pytest.raises(TooLarge, match="over 10,000,000 combinations"):
+        model(tmp_path, line_of(count, room))
 
 
 @pytest.mark.parametrize(
@@ -200,7 +241,8 @@ def test_coupled_variables_are_refused_before_the_long_search(tmp_path, monkeypa
     ],
 )
 def test_sampling_refuses_nothing_that_fits(tmp_path, monkeypatch, text, count):
-    monkeypatch.setattr(limits, "LOCAL_STATES", count)
+    monkeypatch.setattr(exploration, "TRIAL_STATES", 100)
+    monkeypatch.setattr(limits, "MODULE_STATES", count)
     assert sizes(model(tmp_path, text)) == [count]
 
 

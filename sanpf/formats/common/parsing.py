@@ -7,6 +7,7 @@ shape. That keeps the LALR tables quick to build, and lets PEPS chains be read i
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -50,12 +51,19 @@ class Grammar:
         Keywords that are plain names wherever the keyword would make no sense.
     mends
         Advice, by the word or sign at which parsing stops.
+    comment
+        A pattern for the start of a comment that the end of the line closes.
     """
 
     def __init__(
-        self, rules: str, soft: Collection[str] = (), mends: Mapping[str, str] | None = None
+        self,
+        rules: str,
+        soft: Collection[str] = (),
+        mends: Mapping[str, str] | None = None,
+        comment: str = "//",
     ) -> None:
         self._rules, self._soft, self._mends = rules, frozenset(soft), mends or {}
+        self._comment = comment
 
     @cached_property
     def _parser(self) -> Lark:
@@ -64,6 +72,7 @@ class Grammar:
 
     def parse(self, source: SourceText, names: Collection[str] = ()) -> Node:
         """The tree of a whole file. The keywords among `names` are so only after a bracket."""
+        self._check_nesting(source)
         parser = self._parser.parse_interactive(source.text, start="start")
         opened: list[Token] = []
         last = before = None
@@ -78,14 +87,23 @@ class Grammar:
                     opened.append(token)
                 elif opened and token == _CLOSER[opened[-1]]:
                     opened.pop()
-                if len(opened) > limits.NESTING:
-                    raise source.error(token, f"brackets nest deeper than {limits.NESTING} levels")
             return parser.feed_eof(last)
         except UnexpectedCharacters as error:
             raise source.error(error.pos_in_stream, self._stray(error.char)) from None
         except UnexpectedToken as error:
             expected = sorted(self._spelling(kind) for kind in parser.accepts())
             raise self._explain(source, error.token, (before, last), opened, expected) from None
+
+    def _check_nesting(self, source: SourceText) -> None:
+        """A pass of its own, since parsing a long file up to the fault would take seconds."""
+        skipped = rf'(?:{self._comment}).*|/\*[\s\S]*?(?:\*/|\Z)|"[^"\n]*"'
+        depth = 0
+        for found in re.finditer(skipped + r"|([][(){};])", source.text):
+            if sign := found[1]:
+                depth = 0 if sign == ";" else depth + (1 if sign in _CLOSER else -1)
+                if depth > limits.NESTING:
+                    fault = f"brackets nest deeper than {limits.NESTING} levels"
+                    raise source.error(found.start(), fault)
 
     def _spelling(self, kind: str) -> str:
         if kind in _KINDS:

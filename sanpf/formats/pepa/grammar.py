@@ -53,4 +53,4 @@ SIGNED.2: /[A-Za-z_][A-Za-z0-9_]*([+-](?=\s*(,|->|→|\))|\s+>)|\+(?=>)|-(?=>(?!
 %ignore /%[^\n]*/
 """  # noqa: E501
 
-FILE = Grammar(_RULES, KEYWORDS)
+FILE = Grammar(_RULES, KEYWORDS, comment="//|%")

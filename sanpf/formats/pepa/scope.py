@@ -138,9 +138,10 @@ class PepaScope:
                 raise self.source.error(name, f"a reset is written P[0] = (a, T[{name}(i)]).P[i]")
             return LAWS[name]
         value = self.functions[name].substitute(lambda x: arguments[0] if x is _ARGUMENT else None)
-        if sum(1 for _ in value.nodes()) > limits.EXPRESSION_NODES:
-            fault = f"written out, this passes the limit of {limits.EXPRESSION_NODES:,} operations"
-            raise self.source.error(name, fault)
+        sizes = [len(node.operands) for node in value.nodes()]
+        if len(sizes) > limits.EXPRESSION_NODES or sum(sizes) > limits.OPERANDS:
+            most = f"{limits.EXPRESSION_NODES:,} operations, or of {limits.OPERANDS:,} operands"
+            raise self.source.error(name, f"written out, this passes the limit of {most}")
         return value
 
     def _constant(self, name: Node, tree: Node) -> Expression:

@@ -14,9 +14,6 @@ Codes = NDArray[Any]
 """Valuations as numbers in a mixed radix, so in lexicographic order. Past 64 bits, Python ints."""
 Indices = NDArray[np.intp]
 
-_MOST_FLAGS = 2**28
-"""Valuations of a box. A byte for each is quicker than sorted runs, and takes 270 MB at most."""
-
 
 class Seen:
     """A set of codes, as `runs` that are each sorted."""
@@ -39,30 +36,9 @@ class Seen:
             absent &= position(run, codes) < 0
         return absent
 
-    def may_lack(self, codes: Codes) -> Any:
-        """`lacks` for unsorted codes, if that is quick."""
-        return True
-
     def all(self) -> Codes:
         """Its codes, sorted."""
         return np.sort(np.concatenate(self.runs), kind="stable")
-
-
-class _Flagged(Seen):
-    """Codes below `size`, with a flag for each. Untouched flags take no memory."""
-
-    def __init__(self, size: int) -> None:
-        super().__init__()
-        self._flags = np.zeros(size, dtype=bool)
-
-    def add(self, ordered: Codes) -> None:
-        self._flags[ordered] = True
-        self.runs.append(ordered)
-
-    def lacks(self, codes: Codes) -> NDArray[np.bool_]:
-        return ~self._flags[codes]
-
-    may_lack = lacks
 
 
 class _Hashed(Seen):
@@ -78,9 +54,9 @@ class _Hashed(Seen):
         return ~np.fromiter(map(self._members.__contains__, codes.tolist()), bool, len(codes))
 
 
-def empty_set(size: int, kind: Any) -> Seen:
-    """The quickest set for codes of this type below `size`."""
-    return _Hashed() if kind is object else _Flagged(size) if size <= _MOST_FLAGS else Seen()
+def empty_set(kind: Any) -> Seen:
+    """The quickest set for codes of this type."""
+    return _Hashed() if kind is object else Seen()
 
 
 def firsts(codes: Codes) -> tuple[Codes, Indices]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 
 from sanpf.errors import TooLarge
@@ -19,7 +20,8 @@ from .codes import Codes
 from .composition import Joint, moved_by
 from .invariants import conserved_sums
 from .program import Branch, Program
-from .valuations import Box, evaluate
+from .sampling import surely_exceeds
+from .valuations import Box, check_size, evaluate
 
 TRIAL_STATES = 100_000
 """Values. So many are found in a fraction of a second, so a search that may be in vain is cheap."""
@@ -47,6 +49,7 @@ class Explorer:
         self.starts = {
             name: self._start(frozenset([name]), box) for name, box in self.boxes.items()
         }
+        self._large: set[Group] = set()
         self.codes: dict[str, Codes] = {}
         self.cases: dict[tuple[Branch, str], list[Case]] = {}
         self._choices: dict[str, dict[Joint, list[tuple[Branch, ...]]]] = {
@@ -88,17 +91,22 @@ class Explorer:
     def _values(self, name: str) -> Codes:
         alone, box = frozenset([name]), self.boxes[name]
         cases = {branch: self.cases[branch, name] for branch in self._branches(alone)}
-        failures = []
-        for most in (min(TRIAL_STATES, limits.LOCAL_STATES), limits.LOCAL_STATES):
+        found, failures = None, []
+        for most in (TRIAL_STATES, limits.MODULE_STATES):
             for group in self._widening(alone):
                 try:
                     if group == alone:
-                        return self._reachable(alone, box, self.starts[name], cases, most)
-                    return box.encode(self.together(group, most))
+                        found = self._reachable(alone, box, self.starts[name], cases, most)
+                    else:
+                        found = box.encode(self.together(group, min(most, limits.LOCAL_STATES)))
+                    if len(found) <= limits.LOCAL_STATES:  # else its neighbours may hold it smaller
+                        return found
                 except TooLarge as failure:
                     if group == alone:
                         failures.append(failure.with_traceback(None))
-        raise failures[-1]
+        if found is None:
+            raise failures[-1]
+        return found
 
     def _widening(self, group: Group) -> Iterator[Group]:
         """The group, then with those that may hold it back, then with all that may hold those."""
@@ -148,9 +156,18 @@ class Explorer:
             for choices in dict.fromkeys(map(tuple, by_joint.values()))
         ]
         bounds = [bound for name in sorted(group) for bound in self._bounds[name]]
-        if box.size > most >= limits.LOCAL_STATES and not bounds:
-            box.check_by_sampling(start, moves, most)
-        return box.reachable(start, moves, bounds, most)
+        if group not in self._large:
+            with suppress(TooLarge):
+                return box.reachable(start, moves, bounds, TRIAL_STATES)
+            self._large.add(group)
+        if most <= TRIAL_STATES:
+            raise TooLarge("a short search does not find all the values")
+        if box.size > most and not bounds:
+            first = box.decode(start[:1])
+            check_size(most + surely_exceeds(box.variables, first, moves, most), most)
+        from .tape import searched  # only now, since it loads numba
+
+        return searched(box, start, moves, bounds, most)
 
     def _start(self, group: Group, box: Box) -> Codes:
         if not self.program.has_init_block:

@@ -150,7 +150,7 @@ def _by_search(program: Program, starts: Ranges, ranges: Ranges, thorough: bool)
     open_ = [name for name, (low, high) in ranges.items() if high - low == math.inf]
     bits = max(30 // len(open_), _TRIAL_BITS)
     reach = 2 ** (min(bits + _TRIAL_BITS, _INT_BITS) if thorough else bits)
-    most = limits.LOCAL_STATES if thorough else TRIAL_STATES
+    most = limits.MODULE_STATES if thorough else TRIAL_STATES
     trial = ranges | {
         name: (max(low, starts[name][0] - reach), min(high, starts[name][1] + reach))
         for name, (low, high) in ranges.items()

@@ -33,6 +33,8 @@ _STRIDE_WORK = 2
 """Moves of single walkers that take as long as the check of one stride."""
 _TESTS = 16
 """Counts of the pairs. So many stop a clear case early, and take a small part of the time."""
+_PIONEERS = 2000
+"""Walkers that go ahead. Their moves take about as long as the calls that make them."""
 _NARROW = 8
 """Values of a range. Single steps cross so few as soon as strides would."""
 
@@ -44,20 +46,31 @@ def surely_exceeds(
     random, count = np.random.default_rng(0), math.isqrt(2 * _PAIRS * most) + 1
     columns = {name: np.full(count, float(start[name][0])) for name in variables}
     turns = [(move, k) for move in moves if all(move) for k in range(max(map(len, move)))]
-    work, spreads = 0, [0]
-    for move, k in itertools.cycle(turns):
-        cases = [each[k if len(move) == 1 else random.integers(len(each))] for each in move]
-        work += _offer(variables, columns, cases, random)
-        if work * _TESTS >= len(spreads) * _MOST_WORK:
-            # Valuations that share a key only make the bound lower.
-            keys = sum(c.astype(np.int64) * random.integers(2**62) for c in columns.values())
-            _, alone, pairs, *_ = np.bincount(np.unique(keys, return_counts=True)[1], minlength=3)
-            least = alone**2 / (2 * most)
-            if pairs < least - _DEVIATIONS * math.sqrt(least):
-                return True
-            spreads.append(alone)
-            if len(spreads) > _TESTS or (len(spreads) > 3 and alone <= spreads[-3]):
-                break  # out of time, or they spread no further
+
+    def walk(work: int) -> None:
+        while work > 0:
+            move, k = next(turn)
+            cases = [each[k if len(move) == 1 else random.integers(len(each))] for each in move]
+            work -= _offer(variables, columns, cases, random)
+
+    turn, spreads = itertools.cycle(turns), list[int]()
+    for test in range(_TESTS if turns else 0):
+        if test == 1:  # a few get far at little cost, and the bound holds from any reachable start
+            columns = {name: column[:_PIONEERS] for name, column in columns.items()}
+            walk(_MOST_WORK // 4)
+            drawn = random.integers(_PIONEERS, size=count)
+            columns = {name: column.take(drawn, mode="wrap") for name, column in columns.items()}
+            spreads.clear()
+        walk(_MOST_WORK // _TESTS)
+        # Valuations that share a key only make the bound lower.
+        keys = sum(c.astype(np.int64) * random.integers(2**62) for c in columns.values())
+        _, alone, pairs, *_ = np.bincount(np.unique(keys, return_counts=True)[1], minlength=3)
+        least = alone**2 / (2 * most)
+        if pairs < least - _DEVIATIONS * math.sqrt(least):
+            return True
+        spreads.append(alone)
+        if len(spreads) > 2 and alone <= spreads[-3]:
+            break  # they spread no further
     return False
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ from sanpf.model.expressions import ONE, Expression, Variable, apply
 from .cases import Case, Columns
 from .codes import Codes, Indices, empty_set, finder, firsts, position
 from .program import Declared
-from .sampling import surely_exceeds
 from .spans import Span, slices, span_of
 from .walking import Walker
 
@@ -32,8 +30,8 @@ _VAIN_GUESSES = 8
 """Rounds. After so many that guessed little right, a thin frontier is followed by a `Walker`."""
 _THIN = 8
 """Valuations. Walking through so many counts as a round; arrays serve a wider frontier better."""
-_STATES_PER_ROUND = 250
-"""Valuations. A search that may find so many fewer also gets one round fewer."""
+_MOST_ROUNDS = 409
+"""Rounds, which take some tenths of a second. A longer search is left to the compiled one."""
 
 
 class CaseEffect(NamedTuple):
@@ -44,6 +42,13 @@ class CaseEffect(NamedTuple):
     """What it adds to their codes."""
     escapes: dict[str, Indices]
     """By variable, where it would be set outside its range."""
+
+
+class Word(NamedTuple):
+    """Some variables as one number below `size`, in which each counts for its stride."""
+
+    strides: dict[str, int]
+    size: int
 
 
 class Box:
@@ -58,23 +63,40 @@ class Box:
             self.size *= variable.high - variable.low + 1
         self._kind: Any = np.int64 if self.size < 2**62 else object
 
+    @cached_property
+    def words(self) -> list[Word]:
+        """The variables in runs that each fit 64 bits, since Python's long ints are slow."""
+        words = [Word({}, 1)]
+        for name, variable in reversed(self.variables.items()):
+            if words[0].size * (width := variable.high - variable.low + 1) >= 2**62:
+                words.insert(0, Word({}, 1))
+            words[0] = Word({name: words[0].size} | words[0].strides, words[0].size * width)
+        return words
+
+    def split(self, codes: Codes) -> list[NDArray[np.int64]]:
+        """The value of each of the `words` in each valuation."""
+        values = []
+        for word in self.words[:0:-1]:
+            values.append((codes % word.size).astype(np.int64))
+            codes = codes // word.size
+        return [codes.astype(np.int64), *reversed(values)]
+
+    def joined(self, values: NDArray[np.int64]) -> Codes:
+        """The inverse of `split`."""
+        codes: Codes = values[0].astype(self._kind)
+        for word, own in zip(self.words[1:], values[1:], strict=True):
+            codes = codes * word.size + own.astype(self._kind)
+        return codes
+
     def decode(self, codes: Codes) -> Columns:
         """Each variable's value in each valuation."""
-        columns, rest, room = {}, codes, 1
-        widths = [v.high - v.low + 1 for v in self.variables.values()]
-        for name, variable in reversed(self.variables.items()):
-            if room == 1:  # Python ints are slow, so split off as many digits as fit 64 bits
-                for width in reversed(widths):
-                    if room * width >= 2**62:
-                        break
-                    room *= width
-                is_last = room == math.prod(widths)
-                digits = (rest if is_last else rest % room).astype(np.int64)
-                rest = rest if is_last else rest // room
-            width = widths.pop()
-            digits, own = np.divmod(digits, width)
-            columns[name], room = own + variable.low, room // width
-        return dict(reversed(columns.items()))
+        columns = {}
+        for word, rest in zip(self.words, self.split(codes), strict=True):
+            for name, stride in word.strides.items():
+                own = rest // stride
+                rest -= own * stride
+                columns[name] = own + self.variables[name].low
+        return columns
 
     def encode(self, columns: Columns) -> Codes:
         """The distinct valuations in some columns, sorted."""
@@ -97,7 +119,7 @@ class Box:
             if high - low > _BATCH:
                 low, high = starting_span(variable, apply("and", ONE, *conditions), self.variables)
             count = int(max(high - low + 1, 0))
-            _check_size(len(codes) * count, limits.LOCAL_STATES)
+            check_size(len(codes) * count, limits.LOCAL_STATES)
             offsets = (np.arange(count) + int(min(low, variable.high)) - variable.low).astype(
                 self._kind
             )
@@ -146,14 +168,13 @@ class Box:
         Level by level, a long queue would take a round for each place. So each round also
         examines guesses, and keeps those that prove to be reachable.
         """
-        seen = empty_set(self.size, self._kind)
+        seen = empty_set(self._kind)
         frontier, guesses, found = start, start[:0], len(start)
         seen.add(start)
         waiting: list[Codes] = []
         room = max(_MOVES_PER_ROUND // (1 + sum(len(c) for move in moves for c in move)), _BATCH)
-        last, vain = min(limits.SEARCH_ROUNDS, max(most, 50 * _BATCH) // _STATES_PER_ROUND), 0
-        rounds = 0
-        while (rounds := rounds + 1) < last:
+        rounds = vain = 0
+        while (rounds := rounds + 1) < _MOST_ROUNDS:
             if self.size <= min(_BATCH * rounds, most) and not waiting:
                 guesses = np.arange(self.size)
             batch = frontier
@@ -172,12 +193,12 @@ class Box:
                 reached = reached_mask(graph, np.flatnonzero(sure))
                 seen.add(guessed := batch[reached & ~sure])
                 found, vain = found + len(guessed), 0 if len(guessed) > 4 * _THIN else vain
-            leaving = np.flatnonzero(reached[sources] & seen.may_lack(targets))
+            leaving = np.flatnonzero(reached[sources])
             frontier, first = firsts(targets[leaving])
             new = seen.lacks(frontier) & self._within(bounds, frontier)
             frontier, first, guesses = frontier[new], first[new], start[:0]
             seen.add(frontier)
-            _check_size(found := found + len(frontier), most)
+            check_size(found := found + len(frontier), most)
             if 0 < len(frontier) <= room:
                 if vain >= _VAIN_GUESSES and len(frontier) <= _THIN and room > _BATCH:
                     guesses, vain = self._walked(frontier, moves), 0
@@ -191,15 +212,18 @@ class Box:
             if not waiting:
                 return seen.all()
             frontier = waiting.pop()
-        raise TooLarge(
-            f"the values of this module lie over {limits.SEARCH_ROUNDS:,} moves apart, which is "
-            "the limit; narrow its ranges, or split it into several modules"
-        )
+        raise TooLarge("the values lie too many moves apart for a short search")
 
-    def check_by_sampling(self, start: Codes, moves: list[list[list[Case]]], most: int) -> None:
-        """Refuse at once if random walks show that the moves reach too much."""
-        if surely_exceeds(self.variables, self.decode(start[:1]), moves, most):
-            _check_size(most + 1, most)
+    def beyond(
+        self, codes: Codes, moves: list[list[list[Case]]], bounds: list[Expression]
+    ) -> Codes:
+        """The other valuations that one move leads to from these, which are sorted."""
+        columns, find, found = self.decode(codes), finder(codes), [codes[:0]]
+        for step in (step for move in moves for step in self._fired(move, codes, columns)):
+            targets = codes[step.sources] + step.changes
+            found.append(targets[find(targets) < 0])
+        new = firsts(np.concatenate(found))[0]
+        return new[np.broadcast_to(self._within(bounds, new), len(new))]
 
     def _within(self, bounds: list[Expression], codes: Codes) -> Any:
         columns = self.decode(codes) if bounds else {}
@@ -263,7 +287,8 @@ def evaluate(expression: Expression, columns: Columns, count: int) -> NDArray[np
     return np.broadcast_to(expression.evaluate(lambda variable: columns[variable.field]), count)
 
 
-def _check_size(count: int, most: int) -> None:
+def check_size(count: int, most: int) -> None:
+    """Refuse too many values."""
     if count > most:
         raise TooLarge(
             f"these variables take over {most:,} combinations of values, which is "
