@@ -96,3 +96,14 @@ def two_sum(first: Vector, second: Vector) -> tuple[Vector, Vector]:
     total = first + second
     share = total - first
     return total, (first - (total - share)) + (second - share)
+
+
+def log_sum(log: Vector) -> Any:
+    """The logarithm of a sum along the last axis, from those of its terms.
+
+    SciPy's `logsumexp` takes ten times as long on a few terms.
+    """
+    top = log.max(axis=-1, keepdims=True, initial=-np.inf)
+    top[~np.isfinite(top)] = 0
+    with np.errstate(divide="ignore"):
+        return top[..., 0] + np.log(np.exp(log - top).sum(axis=-1))

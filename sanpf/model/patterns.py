@@ -5,12 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 
+from descriptors.arrays import spans
 from sanpf.errors import ModelError
 
 from .states import Integers, StateSpace, Window
@@ -75,12 +77,16 @@ class Shift(Pattern):
     def reach(self, space: StateSpace) -> int:
         return abs(self.step)
 
+    @cached_property
+    def _rows(self) -> csr_array:
+        return csr_array(np.array(self.phases))
+
     def _candidates(self, window: Window, law: Law | None) -> Entries:
         source, phase, weight = np.arange(window.size), window.phase, np.ones(window.size)
         if self.phases is not None:
-            table = np.array(self.phases)[window.phase]
-            source, phase = np.nonzero(table)
-            weight = table[source, phase]
+            rows = self._rows
+            source, entry = spans(rows.indptr[phase], np.diff(rows.indptr)[phase])
+            phase, weight = rows.indices[entry].astype(np.int64), rows.data[entry]
         level = window.level[source] + self.step
         if self.saturate and window.space.low is not None:
             level = np.clip(level, window.space.low, window.space.high)
@@ -173,17 +179,13 @@ class Arcs(Pattern):
     arcs: tuple[tuple[Hashable, Hashable, float], ...]
 
     def check(self, space: StateSpace) -> None:
-        self._located(space)
+        _located(self, space)
 
     def reach(self, space: StateSpace) -> int:
-        return int(np.abs(self._located(space)).max(initial=0))
-
-    def _located(self, space: StateSpace) -> Integers:
-        rows = [(*space.locate(source), *space.locate(target)) for source, target, _ in self.arcs]
-        return np.array(rows, dtype=np.int64).reshape(-1, 4)
+        return int(np.abs(_located(self, space)).max(initial=0))
 
     def _candidates(self, window: Window, law: Law | None) -> Entries:
-        located = self._located(window.space)
+        located = _located(self, window.space)
         inside = (window.low <= located[:, 0]) & (located[:, 0] <= window.high)
         from_level, from_phase, level, phase = located[inside].T
         weight = np.array([weight for _, _, weight in self.arcs])[inside]
@@ -191,3 +193,9 @@ class Arcs(Pattern):
 
     def __repr__(self) -> str:
         return "{" + ", ".join(f"{s!r}->{t!r}: {w:g}" for s, t, w in self.arcs[:8]) + "}"
+
+
+@lru_cache(maxsize=64)
+def _located(pattern: Arcs, space: StateSpace) -> Integers:
+    rows = [(*space.locate(source), *space.locate(target)) for source, target, _ in pattern.arcs]
+    return np.array(rows, dtype=np.int64).reshape(-1, 4)

@@ -101,6 +101,8 @@ class StateSpace:
         """The level and phase of a state. Named states also answer to their position."""
         if isinstance(label, Expression):
             label = label.__index__()
+        elif self.names and not self.phases and isinstance(label, str) and label in self._positions:
+            return self._positions[label], 0
         level, phase = label, 0
         if self.phases and isinstance(label, tuple) and len(label) == 2:
             level, phase = label[0], self.phase_number(label[1])

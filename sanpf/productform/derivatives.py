@@ -82,11 +82,8 @@ class RateEquations:
                 found[name] += self._through_reward(reward, name)
             except (Unsuited, NoDerivative):
                 del found[name]
-        waiting, confirmed = (
-            [[name for name in found if np.isfinite(found[name])]],
-            dict[str, float](),
-        )
-        size = abs(self._solution.reward(reward))
+        waiting = [[name for name in found if np.isfinite(found[name])]]
+        confirmed, size = dict[str, float](), abs(self._solution.reward(reward))
         while waiting:
             some = {name: found[name] for name in waiting.pop()}
             if not some or self._is_confirmed(asked, some, size):

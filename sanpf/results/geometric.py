@@ -166,11 +166,8 @@ class GeometricTail:
         with np.errstate(all="ignore"):
             terms, middle = polynomial * moments, multiply(moments[0], low / 2 + high / 2)
             value = np.where(known, terms.sum(axis=0), middle)
-            rounding, width = (
-                _ROUNDING * np.abs(terms).sum(axis=0),
-                multiply(moments[0], high - low),
-            )
-            error = np.where(known, rounding, width / 2)
+            rounding = _ROUNDING * np.abs(terms).sum(axis=0)
+            error = np.where(known, rounding, multiply(moments[0], high - low) / 2)
         if not np.isfinite(value + error).all():
             return 0.0, 0.0, math.inf
         return float(value.sum()), float(np.maximum(np.abs(value) - error, 0).sum()), error.sum()

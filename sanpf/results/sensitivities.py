@@ -58,10 +58,8 @@ class Sensitivities(Displayed, dict[str, float]):
 
     def _table(self) -> list[Section]:
         def row(name: str) -> tuple[str, float, str, str]:
-            at, shown = (
-                self._parameters[name],
-                (f"{self[name]:.6g}", f"{self.elasticities[name]:+.4g}"),
-            )
+            at = self._parameters[name]
+            shown = f"{self[name]:.6g}", f"{self.elasticities[name]:+.4g}"
             is_noise = not self[name] or 0 < abs(self[name] * at) < _NOISE * largest
             return name, at, *(("0", "0") if is_noise else shown)
 

@@ -90,10 +90,8 @@ class InOrder(Station):
             space = space.with_phases(phases, 1)
         else:
             is_single = isinstance(servers, int) and servers == 1 and held is None
-            ends, local = (
-                (service.rates[0] if is_single else service.rates[0] * serving) * DOWN,
-                Moves(),
-            )
+            ends = (service.rates[0] if is_single else service.rates[0] * serving) * DOWN
+            local = Moves()
         if breakdowns is not None:
             works = Variable(f"{name}.server", label="up")
             ends, local, serving = works * ends, works * local, works * serving

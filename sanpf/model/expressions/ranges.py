@@ -62,9 +62,9 @@ class Enclosure(NamedTuple):
         return (self.low > 0) | (self.high < 0), (self.low != 0) | (self.high != 0)
 
 
-def is_level(variable: Variable) -> bool:
-    """Whether a variable of an infinite automaton is its level."""
-    return variable.label is None and variable.field != "@phase"
+def is_level(node: Expression) -> bool:
+    """Whether an expression of an infinite automaton is just its level."""
+    return type(node) is Variable and node.label is None and node.field != "@phase"
 
 
 def enclose(expression: Expression, read: Callable[[Expression], Enclosure | None]) -> Enclosure:

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
+from descriptors.arrays import log_sum
 from sanpf.errors import NoProductForm, Unstable
 from sanpf.model.patterns import Jump, Shift
 from sanpf.productform.budget import QUICK_STATES, Budget
@@ -213,11 +213,7 @@ class Candidate:
                     np.add.at(drift, ((climb < 0) * 1, source // probe.width), flow)
             with np.errstate(all="ignore"):
                 worst = max(worst, float(np.nanmax(drift[0] / drift[1], initial=0)))
-        return (
-            float(scipy.special.logsumexp(law.log[row, far]) - np.log1p(-worst))
-            if worst < 1
-            else 0.0
-        )
+        return float(log_sum(law.log[row, far]) - np.log1p(-worst)) if worst < 1 else 0.0
 
     @cached_property
     def sheets(self) -> list[Sheet]:

@@ -41,10 +41,8 @@ class Linearised:
         Given are its partial ones, by the logarithms of the coefficients and of the unknowns.
         """
         candidate, chains, system = self._candidate, self._candidate.chains, self._candidate.system
-        drive, by_term = (
-            chains.rate * product(candidate.values, system.driven_by),
-            np.zeros(len(chains.rate)),
-        )
+        drive = chains.rate * product(candidate.values, system.driven_by)
+        by_term = np.zeros(len(chains.rate))
         for table, rates, terms in zip(
             by_shape, candidate.coefficients, chains.terms_of, strict=True
         ):

@@ -18,7 +18,7 @@ from sanpf.productform.routes.domino import domino_cooperation, fixed_point
 from sanpf.productform.routes.pit import rate_equations
 from sanpf.productform.routes.roles import role_assignments
 from sanpf.productform.routes.translation import as_dominoes
-from sanpf.productform.terms.cooperation import NONE, Cooperation, LocalTerm
+from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING, Cooperation, LocalTerm
 
 from .symbolic import Derivation, Formula, Line, Symbols, formula
 
@@ -179,7 +179,7 @@ def _step(chains: Chains, label: int, rates: list[Formula]) -> Iterator[str]:
             yield f"  In '{cooperation.names[term.automaton]}', {before} becomes {after}."
     frame, heard = chains.frame(cooperation.receiver[label]), chains.hears == label
     weights = chains.rate[heard] @ frame.totals[chains.shape[heard]]
-    if cooperation.stays[label] and weights[frame.checked].min() < 1 - 1e-13:
+    if cooperation.stays[label] and weights[frame.checked].min() < 1 - NOTHING_MISSING:
         yield "  Where its receiver has no such move, it meets an invisible self-loop."
 
 

@@ -24,7 +24,7 @@ from sanpf.model.synchronisations import Active, Passive
 from sanpf.productform.equations.candidate import Candidate
 from sanpf.productform.isolation.frames import OUTSIDE, Frame
 from sanpf.productform.routes.pit import solve_pit
-from sanpf.productform.terms.cooperation import NONE, LocalTerm
+from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING, LocalTerm
 from sanpf.productform.terms.shapes import Floats, Integers
 
 from .kolmogorov import kolmogorov
@@ -112,7 +112,7 @@ def _turned(candidate: Candidate) -> list[tuple[LocalTerm, Moves]]:
         number = cooperation.receiver[label]
         frame = chains.frame(number)
         missing = np.where(frame.support, 1 - weights[label], 0)
-        states = np.flatnonzero(missing > 1e-13)
+        states = np.flatnonzero(missing > NOTHING_MISSING)
         if cooperation.stays[label] and len(states):
             loops = _as_moves(frame, states, states, missing[states], cooperation.names[number])
             turned.append((terms[0]._replace(automaton=number, hears=label, sends=NONE), loops))

@@ -7,10 +7,9 @@ neighbouring states. State reduction never subtracts, so each ratio is right to 
 from __future__ import annotations
 
 import numpy as np
-import scipy
 from scipy.sparse import csr_array
 
-from descriptors.arrays import totals
+from descriptors.arrays import log_sum, totals
 from descriptors.errors import DescriptorError
 from descriptors.solvers.gth import stationary
 from sanpf.errors import NoProductForm
@@ -79,9 +78,7 @@ class Reducer:
         logs = np.zeros((len(rates), size))
         for state in range(1, size):
             rows = slice(self.rows[state], state)
-            logs[:, state] = scipy.special.logsumexp(
-                logs[:, rows] + np.log(table[:, rows, state]), axis=1
-            )
+            logs[:, state] = log_sum(logs[:, rows] + np.log(table[:, rows, state]))
         return logs
 
     def _sparse(self, rates: Floats) -> Floats:

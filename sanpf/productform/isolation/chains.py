@@ -11,7 +11,7 @@ import numpy as np
 
 from descriptors.arrays import totals
 from sanpf.errors import NoProductForm
-from sanpf.productform.terms.cooperation import NONE, Cooperation, LocalTerm
+from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING, Cooperation, LocalTerm
 from sanpf.productform.terms.shapes import Floats, Integers, MoveShape
 
 from .frames import Frame, Outline, Starts
@@ -146,7 +146,7 @@ class Chains:
             if not self.cooperation.stays[label]:
                 frame, terms = self.frame(self.cooperation.receiver[label]), hearing[label + 1]
                 weights = self.rate[terms] @ frame.totals[self.shape[terms]]
-                if np.abs(weights[frame.checked] - 1).max() > 1e-13:
+                if np.abs(weights[frame.checked] - 1).max() > NOTHING_MISSING:
                     blocking[label] = weights
         return blocking
 

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from descriptors.anderson import Anderson
+from descriptors.arrays import log_sum
 from descriptors.errors import NotConverged
 from descriptors.solvers.levels import RepeatingLevels, phase_law
 from sanpf.errors import NoProductForm
@@ -204,7 +204,7 @@ class Isolator:
                 folded[drifting] = -np.inf
                 folded[drifting[:, None], tail.blocks[-1]] = np.log(phases[drifting])
                 loads = np.maximum(loads, load)
-        total = scipy.special.logsumexp(folded, axis=1)[:, None]
+        total = log_sum(folded)[:, None]
         return IsolatedLaws(
             self.frame, log - total, folded - total, loads, [fold[0] for fold in folds]
         )

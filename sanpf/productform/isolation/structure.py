@@ -23,7 +23,13 @@ from descriptors.graphs import components, graph_of
 from sanpf.model.checks import probe
 from sanpf.model.patterns import Shift
 from sanpf.model.states import Window
-from sanpf.productform.terms.cooperation import NONE, Cooperation, LocalTerm, by_automaton
+from sanpf.productform.terms.cooperation import (
+    NONE,
+    NOTHING_MISSING,
+    Cooperation,
+    LocalTerm,
+    by_automaton,
+)
 from sanpf.productform.terms.shapes import Integers, Mask
 
 from .chains import Chains, grouped
@@ -169,7 +175,8 @@ def _loses(
         window = probe(moves, cooperation.spaces[automaton])
         found = moves.entries(window)
         weights = np.bincount(found.source, found.weight, window.size)
-        if (weights[population.customers(automaton, window) < population.total] < 1 - 1e-13).any():
+        has_room = population.customers(automaton, window) < population.total
+        if (weights[has_room] < 1 - NOTHING_MISSING).any():
             return True
     return False
 

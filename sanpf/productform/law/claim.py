@@ -230,9 +230,8 @@ class _JointWeights:
             held = self._charges(
                 np.repeat(np.arange(len(base)), base.shape[1]), base.ravel(), len(base)
             ).toarray()
-            inside &= (~self._tie(np.arange(held.shape[1]), held)[1]).sum(axis=1)[
-                changes.sample
-            ] == 0
+            barred = ~self._tie(np.arange(held.shape[1]), held)[1]
+            inside &= (barred.sum(axis=1) == 0)[changes.sample]
             change = (self._charges(row, new, count) - self._charges(row, old, count)).tocoo()
             before = held[changes.sample[change.row], change.col]
             after, allowed = self._tie(change.col, before + change.data)

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from descriptors.arrays import totals
-from sanpf.model.expressions.operators import OPERATORS, multiply
+from sanpf.model.expressions.operators import COMPARISONS, OPERATORS, multiply
 from sanpf.productform.terms.shapes import Floats, Integers
-from sanpf.productform.terms.sums import COMPARISONS
 
 from .convolution import Constraint
 from .factors import MOST_ROWS, Factor, check_rows

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy
 
+from descriptors.arrays import log_sum
 from sanpf.errors import TooLarge
 from sanpf.model.states import Window
 from sanpf.productform.isolation.frames import Frame
@@ -149,10 +149,8 @@ class IsolatedFactor:
         frame, log = self.laws.frame, self.laws.log[self.row]
         while True:
             past = np.abs(frame.window.level) >= min(beyond, frame.window.high)
-            rest = scipy.special.logsumexp(log[frame.support & ~frame.checked])
-            if rest < np.maximum(
-                scipy.special.logsumexp(log[past & frame.support]) - depth, -_UNDERFLOW
-            ):
+            rest = log_sum(log[frame.support & ~frame.checked])
+            if rest < np.maximum(log_sum(log[past & frame.support]) - depth, -_UNDERFLOW):
                 return frame, log
             frame = Frame(frame.outline._replace(cut=frame.window.high))
             isolator = Isolator(frame)

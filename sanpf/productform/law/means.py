@@ -21,6 +21,7 @@ from sanpf.errors import NotConverged, TooLarge
 from sanpf.model.expressions import Apply, Expression, Variable, apply, as_condition
 from sanpf.model.expressions.linear import addends
 from sanpf.model.expressions.operators import OPERATORS, multiply
+from sanpf.model.expressions.ranges import is_level
 from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.states import Window
 from sanpf.productform.terms.cooperation import Cooperation
@@ -31,7 +32,7 @@ from .convolution import FIRST_DEPTH, MOST_CELLS, Constraint, Contraction, Parti
 from .distributions import NOTHING, Charges, Distribution, applied, joined, merged
 from .factors import Factor, FactorTable, IsolatedFactor, check_rows
 from .normaliser import Normaliser, tally
-from .shared import Blocks, SharedFactor, is_count
+from .shared import Blocks, SharedFactor
 from .tails import has_long_tail, mean_by_doubling
 from .tilt import best_tilt
 
@@ -121,7 +122,7 @@ class ProductLaw:
         return math.fsum(means)
 
     def _mean(self, expression: Expression) -> float:
-        if is_count(expression):
+        if is_level(expression):
             (factor,) = self.factors_read(expression)
             if isinstance(factor, SharedFactor):
                 return self._mean_count(factor, factor.counters.index(min(expression.reads)))

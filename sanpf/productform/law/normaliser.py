@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from descriptors.arrays import group
+from descriptors.arrays import group, log_sum
 from sanpf.errors import NotConverged
 from sanpf.productform.terms.shapes import Floats
 
@@ -15,7 +15,7 @@ from .convolution import Constraint, Contractible, Contraction
 from .factors import Factor
 from .pieces import Geometric, Series, Tally, Weights
 from .shared import SharedFactor
-from .tilt import TiltedStation, listed_charges, log_sum
+from .tilt import TiltedStation, listed_charges
 
 _LEAST_CONSTANT = 1e-200
 """The tilted constant. Underflow loses less than 1e-300, which is then 1e-100 of the whole."""

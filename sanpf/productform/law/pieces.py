@@ -21,6 +21,8 @@ _MOST_BANDED = 2000
 """Totals along one axis. The matrix that shifts them takes 32 MB."""
 _MOST_GROWTH = 200.0
 """Natural logarithm of what a geometric series may grow by, well clear of overflow."""
+_LIFT = 490
+"""A power of 2. Millions of products of two such numbers still sum to less than 2^1024."""
 _STRAIGHT = 2e-12
 """Natural logarithm. Rounding bends the log-weights of a thousand geometric levels by less."""
 
@@ -32,6 +34,20 @@ def _shifted(
     for step, scale in zip(charge.tolist(), weight.tolist(), strict=True):
         part = table[tuple(slice(at, at + size) for at, size in zip(step, sizes, strict=True))]
         result[tuple(map(slice, part.shape))] += part if scale == 1 else scale * part
+    return result
+
+
+def _correlated(table: Floats, weight: Floats) -> Floats:
+    """Σ weight[c]·table[t + c] for each t of a table with one axis."""
+    result, held, used = np.zeros(len(table)), np.flatnonzero(table), np.flatnonzero(weight)
+    if not len(held) or held[-1] < used[0]:
+        return result
+    # Far from their means both underflow. Products that do are slow, so they are lifted clear.
+    parts = table[held[0] : held[-1] + 1][::-1], weight[used[0] : used[-1] + 1]
+    lifts = [_LIFT - int(np.frexp(np.abs(part).max())[1]) for part in parts]
+    end = held[-1] - used[0] + 1
+    sums = np.convolve(np.ldexp(parts[0], lifts[0]), np.ldexp(parts[1], lifts[1]))[:end]
+    result[end - len(sums) : end] = np.ldexp(sums[::-1], -sum(lifts))
     return result
 
 
@@ -58,9 +74,7 @@ class Weights(NamedTuple):
         if len(sizes) == 1 and count > max(8, self.charge.max() / 16):
             dense = totals(self.charge[:, 0], self.weight, 0)
             if table.ndim == 1:
-                first, last = np.flatnonzero(dense)[[0, -1]]  # far from the mean, they underflow
-                sums = np.convolve(table[first:][::-1], dense[first : last + 1])[: size - first]
-                return np.append(sums[::-1], np.zeros(first))
+                return _correlated(table, dense)
             if size <= _MOST_BANDED:
                 padded = np.concatenate([np.zeros(size - 1), dense, np.zeros(size - len(dense))])
                 return np.tensordot(sliding_window_view(padded, size)[::-1], table, 1)

@@ -17,8 +17,10 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 import scipy
 
+from descriptors.arrays import log_sum
 from sanpf.errors import NoProductForm
 from sanpf.model.expressions import Apply, Expression, Variable
+from sanpf.model.expressions.ranges import is_level
 from sanpf.model.states import NATURALS
 from sanpf.productform.isolation.structure import Population
 from sanpf.productform.terms.cooperation import Cooperation
@@ -98,7 +100,7 @@ class SharedFactor:
         log = log - (total + 1) * np.log1p(-np.exp(load + self._slope))
         for count in np.unique(total[total < self.settled]).tolist():
             terms = self._tail(count, load, self.log_phi, _FULL_DEPTH, 0)
-            log[total == count] = scipy.special.logsumexp(terms)
+            log[total == count] = log_sum(terms)
         return log
 
     def _tail(
@@ -136,7 +138,7 @@ class SharedFactor:
             for node in expression.nodes():
                 adds = isinstance(node, Apply) and node.operator == "add"
                 for part in (each for each in node.operands if isinstance(each, Variable)):
-                    alike = adds and is_count(part)
+                    alike = adds and is_level(part)
                     uses[part.automaton].append(id(node) if alike else part.automaton)
         blocks = defaultdict(list)
         for place in self.moving:
@@ -202,8 +204,3 @@ class SharedFactor:
         moving = level[:, self.moving]
         log = self.log_balance(level) + moving @ self.log_loads[self.moving]
         return log, moving.sum(axis=1) == level.sum(axis=1)
-
-
-def is_count(variable: Expression) -> bool:
-    """Whether an expression is just the level of an automaton."""
-    return type(variable) is Variable and variable.label is None and variable.field != "@phase"

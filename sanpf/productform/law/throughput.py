@@ -16,7 +16,7 @@ from descriptors.graphs import graph_of, on_cycle, reached
 from sanpf.errors import TooLarge
 from sanpf.model.expressions import Expression, apply
 from sanpf.model.states import Window
-from sanpf.productform.terms.cooperation import NONE, TermGroup, groups_by_label
+from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING, TermGroup, groups_by_label
 from sanpf.productform.terms.shapes import Floats
 
 from .means import ProductLaw, Profile
@@ -128,5 +128,5 @@ class LabelPaths:
                 weight = matrices[id(step)] @ np.append(weight, 1)
             else:
                 missing = 1 - sum(matrices[id(group)].sum(axis=1) for group in self.hearing[step])
-                weight = weight * np.where(missing > 1e-13, missing, 0)
+                weight = weight * np.where(missing > NOTHING_MISSING, missing, 0)
         return weight[wide.index(window.level, window.phase)]

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from descriptors.arrays import log_sum
 from sanpf.productform.terms.shapes import Floats, Integers
 
 from .convolution import FIRST_DEPTH, Constraint
@@ -24,11 +25,6 @@ _MOST_STEPS = 60
 """Sweeps over the axes, or steps of Newton's method. Most tilts are near enough after five."""
 _NEGLIGIBLE = -100.0
 """Natural logarithm of a weight that moves no tilt. Weights that underflow are slow to compute."""
-
-
-def log_sum(log: Floats) -> float:
-    """The logarithm of a sum, from those of its terms."""
-    return float(log.max() + np.log(np.exp(log - log.max()).sum()))
 
 
 def listed_charges(

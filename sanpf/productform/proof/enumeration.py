@@ -24,6 +24,7 @@ from sanpf.productform.isolation.dependence import evaluate
 from sanpf.productform.isolation.frames import Starts
 from sanpf.productform.terms.cooperation import (
     NONE,
+    NOTHING_MISSING,
     Cooperation,
     LocalTerm,
     TermGroup,
@@ -260,7 +261,7 @@ class Enumeration:
                     least = 1e-22 * moved.rate.min()
                     floor = min(floor or least, least) if label == NONE else floor or 1e-22
             if label != NONE and self.cooperation.stays[label]:
-                landed.append(_take(_weighed(flight, missing), missing > 1e-13))
+                landed.append(_take(_weighed(flight, missing), missing > NOTHING_MISSING))
         raise NoProductForm("a cycle of labels does not come to an end")
 
     def _step(

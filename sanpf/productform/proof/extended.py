@@ -23,7 +23,7 @@ import numpy as np
 from sanpf.productform.isolation.chains import Chains, Sheet, sum_by
 from sanpf.productform.isolation.structure import Population
 from sanpf.productform.law.convolution import MOST_CELLS
-from sanpf.productform.terms.cooperation import NONE
+from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING
 from sanpf.productform.terms.shapes import Floats, Integers, Mask
 
 
@@ -95,7 +95,7 @@ class Pairs:
     @staticmethod
     def _vanishes(link: _Link, tolerance: float) -> bool:
         steady = np.ptp(link.reversed_rate) <= tolerance * link.reversed_rate.max()
-        return bool(steady and np.abs(link.weight - 1).max() <= 1e-13)
+        return bool(steady and np.abs(link.weight - 1).max() <= NOTHING_MISSING)
 
     def imbalance(self, states: Mapping[int, Integers]) -> tuple[Floats, Floats]:
         """Inflow less outflow over the larger of them, and the least share of one move."""
@@ -147,7 +147,7 @@ class Pairs:
         odd: dict[int, Mask] = {n: np.zeros(len(self.states[n]), bool) for n in self.automata}
         for link in self.links:
             odd[link.sender] |= link.reversed_rate < link.reversed_rate.max() * (1 - tolerance)
-            odd[link.receiver] |= np.abs(link.weight - 1) > 1e-13
+            odd[link.receiver] |= np.abs(link.weight - 1) > NOTHING_MISSING
         counts = [self._customers(population, number) for number in self.automata]
         found, room = [np.zeros((0, len(counts)), np.int64)], MOST_CELLS // len(counts)
         for place, number in enumerate(self.automata):

@@ -40,11 +40,8 @@ class ReachableSet:
     """
 
     def __init__(self, candidate: Candidate) -> None:
-        self.candidate, self.chains, self.cooperation = (
-            candidate,
-            candidate.chains,
-            candidate.cooperation,
-        )
+        self.candidate = candidate
+        self.chains, self.cooperation = candidate.chains, candidate.cooperation
         self.factors: list[Factor] = [self.single(number) for number in range(self.chains.count)]
         self.groups = [self._group(speeds) for speeds in candidate.setting.groups]
         self.constraints: list[Constraint] = []

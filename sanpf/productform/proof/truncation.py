@@ -25,7 +25,7 @@ from sanpf.productform.equations.candidate import Candidate
 from sanpf.productform.isolation.caps import Cap
 from sanpf.productform.isolation.chains import grouped
 from sanpf.productform.isolation.frames import OUTSIDE
-from sanpf.productform.terms.cooperation import NONE
+from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING
 from sanpf.productform.terms.shapes import Floats, Integers, Mask
 
 Change = tuple[tuple[int, int], ...]
@@ -153,20 +153,17 @@ class Truncation:
                 if label == NONE:
                     yield _added(change, sign=-1), number, 0, rate * member.backward(moves)
                 else:
-                    sent[label, number, change] = sent[
-                        label, number, change
-                    ] + rate * member.backward(moves)
+                    port = label, number, change
+                    sent[port] = sent[port] + rate * member.backward(moves)
         for (label, sender, own), rates in sent.items():
-            change, receiver = (
-                _added(own, self._onward(label), sign=-1),
-                cooperation.receiver[label],
-            )
+            change = _added(own, self._onward(label), sign=-1)
+            receiver = cooperation.receiver[label]
             member, rates = self.members[receiver], rates[self.members[sender].held]
             missing = np.ones(len(member.log))
             for term, _, moves in self.reactions[label]:
                 missing -= chains.rate[term] * member.forward(moves)
                 yield change, receiver, 0, rates.max() * chains.rate[term] * member.backward(moves)
-            missing = np.where(member.held & (missing > 1e-13), missing, 0)
+            missing = np.where(member.held & (missing > NOTHING_MISSING), missing, 0)
             yield change, receiver, 0, rates.max() * missing
             # The inflow is one term of the receiver only if the sender's factor is a constant.
             uneven = np.ptp(rates) > self.candidate.allowed[sender] * rates.max()

@@ -48,8 +48,6 @@ _LEAST_MARGIN = 2e-8
 """1 less a load. A mean goes as its inverse, so rounding at 2e-16 would then pass 1e-8."""
 _MOST_ERROR = 2e-9
 """Relative error that an imbalance may hide: a fifth of the 1e-8 that is promised."""
-
-
 _ENUMERATION_STAGES = (32, 512, 16_384)
 """States. Balance is tested after each stage, since a wrong law mostly fails near the start."""
 
@@ -78,11 +76,8 @@ class Verification:
         approximate: bool = False,
     ) -> None:
         self.candidate, self.unmet, self.descriptor = candidate, unmet, descriptor
-        self.approximate, self.chains, self.cooperation = (
-            approximate,
-            candidate.chains,
-            candidate.cooperation,
-        )
+        self.chains, self.cooperation = candidate.chains, candidate.cooperation
+        self.approximate = approximate
         self.errors: dict[str, float] = {}
         self.notes: list[str] = []
         self.residual = 0.0
@@ -343,9 +338,8 @@ class Verification:
         if not balance.net <= 2 * allowed.max():
             raise NoProductForm(f"global balance fails by {balance.net:.2g} in every state")
         self._record(BALANCE, max(balance.error.max(), balance.net))
-        whole = not self.region.is_listed and len(self.region.constraints) == len(
-            self.region.closed
-        )
+        region = self.region
+        whole = not region.is_listed and len(region.constraints) == len(region.closed)
         return balance.flows if self.plain.all() and whole else None
 
     def _delivered(self, flows: Floats) -> Floats:

@@ -161,10 +161,8 @@ def _conclude(candidate: Candidate, descriptor: DescriptorSource) -> PitSolution
 
 
 def _uneven(candidate: Candidate, fault: Fault) -> str:
-    label, name = (
-        candidate.cooperation.labels[fault.unknown],
-        candidate.cooperation.names[fault.automaton],
-    )
+    label = candidate.cooperation.labels[fault.unknown]
+    name = candidate.cooperation.names[fault.automaton]
     if fault.low > 0:
         text = (
             f"the rate condition fails for label '{label}' in automaton '{name}': its reversed "
@@ -192,10 +190,7 @@ def _approximate(model: Model, tol: float, refusal: NoProductForm) -> PitSolutio
         candidate = Candidate(cooperation, rate_equations, tol, average=Average.FLOW)
         if candidate.setting.populations or candidate.setting.groups:  # a cut would leak their flow
             candidate = Candidate(cooperation, rate_equations, tol)
-        solution = PitSolution(
-            Verification(candidate, {}, approximate=True),
-            [],
-        )
+        solution = PitSolution(Verification(candidate, {}, approximate=True), [])
     except (NoProductForm, TooLarge, Unstable) as error:
         raise NoProductForm(f"{refusal}; nor is there an approximation, as {error}") from None
     solution.notes += (

@@ -21,7 +21,7 @@ from sanpf.model.moves import Moves, Scaled
 from sanpf.model.patterns import Shift
 from sanpf.model.states import NATURALS
 from sanpf.model.synchronisations import Event, Part
-from sanpf.productform.terms.cooperation import Roles
+from sanpf.productform.terms.cooperation import NOTHING_MISSING, Roles
 
 _MOST_ASSIGNMENTS = 8
 """Assignments of roles. Each costs a whole attempt, so only three open events are mixed."""
@@ -39,7 +39,7 @@ class _Side(NamedTuple):
     climb: float
 
 
-def check_events(model: Model) -> None:
+def _check_events(model: Model) -> None:
     """Refuse a model with an event that no theorem covers."""
     for event in model.events:
         if len(event.parts) > 2:
@@ -55,7 +55,7 @@ def role_assignments(model: Model, *, loose: bool = False) -> Iterator[Roles]:
     With `loose`, for approximations, the one assignment need not meet any condition.
     """
     if not loose:
-        check_events(model)
+        _check_events(model)
     options = {event.name: _options(event, loose) for event in model.events}
     yield {name: choices[0] for name, choices in options.items()}
     open_ = [name for name, choices in options.items() if len(choices) > 1]
@@ -129,7 +129,7 @@ def _measure(part: Part) -> _Side:
         entered=np.count_nonzero(np.bincount(targets)) / window.size,
         enabled=np.count_nonzero(sums) / window.size,
         weight=weight,
-        even=bool((sums[sums != 0] >= weight * (1 - 1e-13)).all()),
+        even=bool((sums[sums != 0] >= weight * (1 - NOTHING_MISSING)).all()),
         invisible=bool((targets == inside.source).all()),
         climb=float(np.sign(found.level - window.level[found.source]).sum() / window.size),
     )

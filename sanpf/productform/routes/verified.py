@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import scipy
 
+from descriptors.arrays import log_sum
 from sanpf.audit.balance import audit
 from sanpf.errors import NotConverged
 from sanpf.model.automaton import Automaton
@@ -108,7 +108,7 @@ class ProductForm(Solution):
         if label is None or (enumeration := self._cyclic_enumeration) is None:
             return float(self._paths.throughput(name, reward))
         log = self.region.weights(enumeration, self.region.groups)
-        rates = np.exp(log - scipy.special.logsumexp(log)) * enumeration.firings(label)
+        rates = np.exp(log - log_sum(log)) * enumeration.firings(label)
         value = multiply(
             rates,
             evaluate(enumeration.cooperation, reward, enumeration.windows, enumeration.columns),

@@ -26,6 +26,8 @@ from .shapes import Floats, MoveShape, MoveShapes, split
 
 NONE = -1
 """In place of a label: a timed move hears none, and the last move of a chain sends none."""
+NOTHING_MISSING = 1e-13
+"""Weight. Reactions to a label that miss 1 by less than this miss it by rounding."""
 _MOST_TERMS = 500
 """Terms of one automaton. Tables of terms by states are made a dozen times over."""
 

@@ -17,13 +17,13 @@ import numpy as np
 
 from sanpf.model.expressions import Apply, Expression, Lookup, Variable, apply, as_condition
 from sanpf.model.expressions.linear import addends
-from sanpf.model.expressions.operators import OPERATORS
+from sanpf.model.expressions.operators import COMPARISONS, OPERATORS
+from sanpf.model.expressions.ranges import is_level
 from sanpf.model.states import Window
 
 from .cooperation import Cooperation
 from .shapes import Floats, Integers
 
-COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 MOST_TOTALS = 4_000_000
 """Totals of one sum. A table of them takes 32 MB."""
 
@@ -185,8 +185,7 @@ class SumReader:
         if space.finite:
             values = space.window().evaluate(term)
             return values if np.isfinite(values).all() else None
-        is_level = isinstance(term, Variable) and term.label is None and term.field != "@phase"
-        return np.array([0.0, 1.0]) if is_level and space.low == 0 else None
+        return np.array([0.0, 1.0]) if is_level(term) and space.low == 0 else None
 
     def normalised(self, columns: Mapping[int, np.ndarray]) -> Scaling | None:
         """The sum of these columns; None if they are constant, or have no common unit."""
