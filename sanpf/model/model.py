@@ -155,7 +155,7 @@ class Model:
         name = name.name if isinstance(name, Automaton) else name
         if isinstance(name, NoNumber):
             raise ModelError(f"{name._meant()}, or give the name of one of its automata")
-        if name not in self._by_name:
+        if not isinstance(name, str) or name not in self._by_name:
             raise unknown("automaton", name, self._by_name)
         return self._by_name[name]
 

@@ -182,7 +182,8 @@ def jump(level: int) -> Moves:
 
 def batch_removal(sizes: Mapping[int, Any]) -> Moves:
     """Remove a batch, or all there is; `sizes` gives the chance of each size."""
-    return sum((chance * shift(-size, saturate=True) for size, chance in sizes.items()), Moves())
+    removals = (p * shift(-as_expression(n).__index__(), saturate=True) for n, p in sizes.items())
+    return sum(removals, Moves())
 
 
 UP, DOWN, STAY, FLUSH = shift(1), shift(-1), shift(0), jump(0)

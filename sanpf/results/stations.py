@@ -122,7 +122,7 @@ class _WholeNetwork(StationMeasures):
 
     def __init__(self, totals: AccountValues, job_class: str | None) -> None:
         ledger = totals.ledger
-        if job_class not in ledger.circuits:
+        if not isinstance(job_class, str | None) or job_class not in ledger.circuits:
             raise unknown("class", job_class, filter(None, ledger.circuits))
         self.name, self.job_class, self._totals = "network", job_class, totals
         self._circuit = ledger.circuits[job_class]

@@ -70,7 +70,7 @@ def positive(value: Any, place: str, what: str) -> Expression:
 
 def server_count(value: Any, station: str) -> Expression:
     """A number of servers, which may follow a parameter or a state."""
-    if isinstance(value, int | float) and not value >= 1:
+    if isinstance(value, numbers.Real) and not float(value) >= 1:
         raise ModelError(f"station '{station}': servers is {value}; it must be at least 1")
     return amount(value, f"station '{station}'", "servers")
 

@@ -49,17 +49,14 @@ class WithClasses(Station):
             raise ModelError(f"station '{name}': give each class's service under its name")
         self.services = {c: as_service(s, name) for c, s in given.items()}
         self.kinds = [(c, stage) for c, s in self.services.items() for stage in range(len(s.rates))]
-        if customers and None not in given and not isinstance(customers, Mapping):
+        held: Any = customers if isinstance(customers, Mapping) else {None: customers}
+        counts = {c: whole_number(n, name, "customers") for c, n in held.items() if n is not None}
+        if counts.get(None) and None not in given:
             raise ModelError(
                 f"station '{name}': there is no class for customers={customers!r:.60}; give a "
                 f"dict by class, such as {{{next(iter(given))!r}: 5}}"
             )
-        counts = customers if isinstance(customers, Mapping) else {None: customers}
-        self.customers = {
-            self._known(c): whole_number(count, name, "customers")
-            for c, count in counts.items()
-            if count
-        }
+        self.customers = {self._known(c): count for c, count in counts.items() if count}
         self._rows: Rows | None = None
         self._behind: dict[str | None, str] = {}
         self._busy: dict[str | None, Expression] = {}

@@ -177,6 +177,8 @@ class Priority(WithClasses):
         customers: int | Mapping[str, int] = 0,
     ) -> None:
         super().__init__(name, service, customers)
+        if preemptive not in (True, False):
+            raise ModelError(f"station '{name}': preemptive is {preemptive!r}; give True or False")
         classes, c = list(self.services), whole_number(servers, name, "servers", 1)
         self._servers, self._preempts = as_expression(c), preemptive
 

@@ -146,6 +146,8 @@ class Station(NoNumber):
             for label, entry in (inputs or {}).items():
                 listed = isinstance(entry, list) and all(isinstance(e, tuple) for e in entry)
                 pairs = entry if listed else [(entry, None)]
+                if any(len(pair) != 2 for pair in pairs):
+                    raise ModelError(f"input '{label}': give a list of (weights, output or None)")
                 self.inputs[label] = [InputRule(name, Moves.of(w), emits) for w, emits in pairs]
             self.lossy = frozenset([lossy] if isinstance(lossy, str) else lossy)
             for label in self.lossy - self.inputs.keys():
