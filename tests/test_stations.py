@@ -7,6 +7,7 @@ import pytest
 from scipy.sparse import random_array
 
 from sanpf import ModelError, NoProductForm, parameter
+from sanpf.productform.routes.pit import solve_pit
 from sanpf.productform.routes.search import find_product_form
 from sanpf.stations import (
     IS,
@@ -207,4 +208,4 @@ def test_a_refusal_names_the_blocking_that_leaves_no_fixed_point():
     with pytest.raises(
         NoProductForm, match=r"label 'b.arrival' in automaton 'b': in state 3.*not found"
     ):
-        find_product_form(assemble(routes))
+        solve_pit(assemble(routes))

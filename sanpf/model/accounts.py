@@ -104,6 +104,8 @@ class Ledger:
         The stations that send a customer on at once when they are full.
     unordered
         The FCFS and LCFS stations whose counters are right only in the long run.
+    closed
+        For each closed class, or classes that change into each other, the number of its customers.
     internal
         The labels that only pass a departure from one automaton to the next.
     blueprint
@@ -119,6 +121,7 @@ class Ledger:
     caveats: Mapping[str, str] = field(default_factory=dict)
     bypassed: tuple[str, ...] = ()
     unordered: tuple[str, ...] = ()
+    closed: tuple[Expression, ...] = ()
     internal: frozenset[str] = frozenset()
     blueprint: Blueprint | None = None
     arrays: tuple[tuple[Expression, ...], ...] = ()

@@ -173,6 +173,22 @@ class Model:
         for entry in self.synchronisations:
             yield from entry.parts
 
+    def closed_levels(self) -> dict[str, int]:
+        """For each infinite automaton of a closed class, the customers of that class."""
+        if isinstance(start := self.start, Expression):
+            return {}
+
+        def read(variable: Variable) -> Any:
+            level, phase = max(start[variable.automaton])
+            window = self._by_name[variable.automaton].states.window(abs(level))
+            return window.column(variable)[window.index(level, phase)]
+
+        levels: dict[str, int] = {}
+        for customers in self.ledger.closed:
+            infinite = (name for name in customers.reads if not self._by_name[name].states.finite)
+            levels |= dict.fromkeys(infinite, int(customers.evaluate(read)))
+        return levels
+
     def expression(self, value: Any) -> Expression:
         """Read an expression, an automaton, a name or a string, and check it against the model."""
         if isinstance(value, Automaton):

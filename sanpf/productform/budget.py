@@ -41,7 +41,7 @@ class Budget:
     """The work that is left. It is without limit unless `limited`.
 
     Nor is there a limit where the descriptor is no true alternative: it does not choose free
-    parameters, and on infinite automata it may fail where a product form is exact.
+    parameters, and on unbounded queues it may fail where a product form is exact.
 
     Attributes
     ----------
@@ -51,7 +51,12 @@ class Budget:
 
     def __init__(self, model: Model, limited: bool = False) -> None:
         self.limited, self.listed = limited, 0
+        closed = model.closed_levels()
         self._sizes = [automaton.states.size for automaton in model.automata]
+        self._held = [
+            each.states.window(closed[each.name]).size if each.name in closed else size
+            for each, size in zip(model.automata, self._sizes, strict=True)
+        ]
         self._is_bound = limited and not any(each.free for each in model.parameters.values())
         self._left, self._setting_up = math.inf, 0.0
         self._large = (
@@ -59,14 +64,14 @@ class Budget:
             if limited
             else []
         )
-        if self._is_bound and model.finite:
+        if self._is_bound and all(self._held):
             terms = [(len(moves.terms), own.states.size or 0) for own, moves in model.parts()]
             reading = _PER_TERM * sum(count for count, _ in terms)
             self._setting_up = reading + _PER_CELL * sum(count * size for count, size in terms)
             self._left = _SHARE * (_LEAST_SOLVE + reading + _PER_STATE * self._states(()))
 
     def _states(self, without: Collection[int]) -> float:
-        sizes = (size or _CUT_LEVELS for n, size in enumerate(self._sizes) if n not in without)
+        sizes = (size or _CUT_LEVELS for n, size in enumerate(self._held) if n not in without)
         return math.exp(min(sum(map(math.log, sizes)), 100))
 
     def _spend(self, seconds: float) -> None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ _LEAST_TAIL = 0.99e-4
 _LEFT_OUT = 1e-14
 """Probability of the totals that are not listed. It is less than a marginal leaves out."""
 _MOST_ASKED = 200
-"""States of a finite station. With more, one joint marginal is quicker than a mean for each."""
+"""States of a station. With more, one joint marginal is quicker than a mean for each."""
 _SPREAD = 12
 """Standard deviations of a Poisson count. Less than 1e-30 lies beyond them."""
 
@@ -199,17 +200,11 @@ class _Arrivals:
             return np.array([solution.reward(Reward(rate * here)) for here in tests])
         if rate.reads <= {name}:
             return np.multiply(self._law, window.evaluate(rate))
-        if window.space.finite and np.count_nonzero(self._law) > _MOST_ASKED:
-            names = [name, *sorted(rate.reads - {name})]
-            windows, joint = solution._marginal([solution.network.automaton(n) for n in names])
-            own, places = (
-                dict(zip(names, windows, strict=True)),
-                np.indices(joint.shape, sparse=True),
-            )
-            rates = rate.evaluate(
-                lambda v: own[v.automaton].column(v)[places[names.index(v.automaton)]]
-            )
-            return np.asarray(multiply(joint, rates).reshape(window.size, -1).sum(axis=1))
+        others = sorted(rate.reads - {name})
+        if np.count_nonzero(self._law) > _MOST_ASKED and (window.space.finite or len(others) == 1):
+            with suppress(TooLarge):
+                if (found := self._by_joint_law(rate, [name, *others])) is not None:
+                    return found
         level, phase = Variable(name, "@level"), Variable(name, "@phase")
         flows = np.zeros(window.size)
         for k in np.flatnonzero(self._law):
@@ -217,3 +212,18 @@ class _Arrivals:
             here = here * (phase == int(window.phase[k])) if window.space.phases else here
             flows[k] = solution.reward(Reward(rate * here))
         return flows
+
+    def _by_joint_law(self, rate: Expression, names: list[str]) -> Floats | None:
+        """`_split` from one table. None if that lists other levels of the station."""
+        network = self._solution.network
+        windows, joint = self._solution._marginal([network.automaton(name) for name in names])
+        if windows[0].size != self.window.size:
+            return None
+        places = np.indices(joint.shape, sparse=True)
+
+        def read(variable: Variable) -> NDArray[Any]:
+            axis = names.index(variable.automaton)
+            return windows[axis].column(variable)[places[axis]]
+
+        flows = multiply(joint, rate.evaluate(read))
+        return np.asarray(flows.reshape(self.window.size, -1).sum(axis=1))

@@ -12,6 +12,9 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
+import numpy as np
+
+from descriptors.graphs import components, graph_of
 from sanpf.model.accounts import Account, Entry, Ledger, Shortcut, StationAccounts, TaggedView
 from sanpf.model.checks import row_sums
 from sanpf.model.expressions import (
@@ -34,10 +37,15 @@ _NOTHING = Reward()
 def ledger_of(
     stations: Sequence[Station],
     connections: Sequence[Connection],
+    sources: set[str],
     occupied: set[str],
     left: Callable[[Port], Expression | None],
 ) -> Ledger:
-    """The accounts of all but the sources. `left` gives an output's chance of going nowhere."""
+    """The accounts of the stations that take customers.
+
+    The automata `sources` may make customers, and those `occupied` start with some. `left` gives an
+    output's chance of going nowhere.
+    """
     books = cache(lambda: _Books(connections, left))
     served = {station.name: station for station in stations if station._duties}
     classes = dict.fromkeys(c for station in served.values() for c in station._duties if c)
@@ -47,7 +55,28 @@ def ledger_of(
         dict(caveat for station in served.values() for caveat in _caveats(station)),
         tuple(dict.fromkeys(c.source.station.name for c in connections if _is_bypass(c.source))),
         tuple(station.name for station in stations if station._stands_in),
+        tuple(_closed_classes([*served.values()], connections, sources)) if occupied else (),
     )
+
+
+def _closed_classes(
+    stations: Sequence[Station], connections: Sequence[Connection], sources: set[str]
+) -> Iterator[Expression]:
+    """The customers in each connected part that no one enters from outside."""
+    duties = [(station, duty) for station in stations for duty in station._duties.values()]
+    senders = {station[duty.output]: k for k, (station, duty) in enumerate(duties)}
+    receivers = {station[duty.input]: k for k, (station, duty) in enumerate(duties)}
+    outside = len(duties)
+    links = [(outside, k) for k, (_, duty) in enumerate(duties) if duty.present.reads & sources]
+    for source, target, _ in connections:
+        if target in receivers:
+            links.append((senders.get(source, outside), receivers[target]))
+    ends = np.array(links, dtype=np.int64).reshape(-1, 2)
+    *parts, fed = components(graph_of(ends[:, 0], ends[:, 1], outside + 1), strong=False).tolist()
+    counts = defaultdict(list)
+    for part, (_, duty) in zip(parts, duties, strict=True):
+        counts[part].append(duty.present)
+    return (apply("add", *own) for part, own in counts.items() if part != fed)
 
 
 class _OnDemand(Mapping[Any, Any]):

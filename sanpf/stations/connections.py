@@ -107,16 +107,12 @@ def assemble(parts: Iterable[Connection | Station], **options: Any) -> Network:
     forbidden = {**forbidden, **deadlocks} if isinstance(forbidden, Mapping) else forbidden
     network = Network(automata, entries, {**initial, **given}, forbidden=forbidden)
     assert isinstance(network.start, Mapping)
-    occupied = [name for name, start in network.start.items() if any(k for k, _ in start)]
+    occupied = {name for name, start in network.start.items() if any(k for k, _ in start)}
+    sources = {name for station in stations for name in station._sources(heard)}
     outputs = list(_outputs(connections, routes))
-    check_circulation(
-        {station.name: station.components for station in stations},
-        outputs,
-        sources=[name for station in stations for name in station._sources(heard)],
-        occupied=occupied,
-    )
+    check_circulation({s.name: s.components for s in stations}, outputs, sources, occupied)
     ledger = ledger_of(
-        stations, connections, set(occupied), lambda p: dict(_split(p, routes)).get(None)
+        stations, connections, sources, occupied, lambda p: dict(_split(p, routes)).get(None)
     )
     blueprint = blueprint_for(network, list(met), stations, drawn, options.get("forbidden"))
     internal = frozenset(step.label for step in steps)

@@ -137,6 +137,8 @@ class CutChain:
         name, sign = side
         tail = read_tail(self.compiled.space.windows[name], self.marginal(name), sign)
         edge = self.compiled.region(Variable(name, "@level") == sign * tail.level)
+        if self.recipe.clamp and not edge.count():  # nothing gets as far, as in a closed network
+            return Tail(tail.level, 0.0, 0.0)
         if tail.mass or not edge.count():
             return tail
         chain, transient = self.compiled.descriptor, self.limit.transient

@@ -62,6 +62,9 @@ class Deepening:
         self._drifts, self._most_states = Drifts(recipe), most_states
         self._bursts: dict[Side, float] = {}
         cuts = truncation.first_cuts(self.model)
+        # A lower cut would lose the customers of a closed class one by one, and for good.
+        closed = self.model.closed_levels().items()
+        cuts = truncation.with_depths(cuts, {(n, 1): max(k + 1, cuts[n][1]) for n, k in closed})
         if earlier and earlier.cuts.keys() == cuts.keys():
             depths = {s: max(truncation.depth(cuts, s), t.level) for s, t in earlier.tails.items()}
             cuts = truncation.with_depths(cuts, depths)
@@ -212,8 +215,9 @@ class Deepening:
     def _refuse_hopeless(self) -> None:
         """Raise if a law that does not fall towards its cut never will, or not soon enough."""
         size, tails = self.chain.compiled.descriptor.shape[0], self.chain.tails
+        held = sum(truncation.start_level(self.model, name) for name in self.chain.cuts)
         for side, tail in tails.items():
-            if tail.escape > self.tol and size > _MOST_STATES_IN_ESCAPE:
+            if tail.escape > self.tol and size > _MOST_STATES_IN_ESCAPE and tail.level > held:
                 raise NotConverged(
                     f"automaton '{side[0]}' passes level {side[1] * tail.level:,} with a chance of "
                     f"{tail.escape:.3g} before the chain settles, and may drift away for ever"

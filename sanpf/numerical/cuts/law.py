@@ -12,7 +12,7 @@ import numpy as np
 from descriptors import Settings, Table
 from descriptors.arrays import Vector
 from descriptors.settings import Step
-from sanpf.errors import NotConverged
+from sanpf.errors import NotConverged, warn
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import ONE
 from sanpf.model.model import Model
@@ -63,6 +63,12 @@ class ChainLaw(StationaryLaw):
             self._chain: CutChain = self._deepening.chain
         else:
             self._chain = CutChain(recipe, given_cuts(model, truncate), earlier)
+            closed = model.closed_levels().items()
+            for name, held in [(n, k) for n, k in closed if self._chain.tails[n, 1].level < k][:1]:
+                warn(
+                    f"'{name}' is cut below the {held:,} customers of its closed class, and those "
+                    "lost at a cut never come back; leave out truncate"
+                )
 
     @property
     def residual(self) -> float:  # type: ignore[override]
