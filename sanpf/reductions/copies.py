@@ -18,7 +18,7 @@ from scipy.sparse import coo_array
 from descriptors.arrays import Indices
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import Expression, Variable, apply
-from sanpf.model.moves import Moves
+from sanpf.model.moves import Moves, shift
 from sanpf.model.states import StateSpace
 
 _ONE_COUNTER = 300_000
@@ -72,7 +72,10 @@ class Copies:
         """What adds `change` to the counts; unless it `keeps` them, to counts of 0."""
         found = {}
         for counter, columns in self.counters.items():
-            if not keeps or any(change[state] for state in columns):
+            steps = [change[state] for state in columns]
+            if keeps and self.count > _ONE_COUNTER and len(steps) == 1 and steps[0]:
+                found[counter] = shift(steps[0])  # a matrix of so many states takes seconds
+            elif not keeps or any(steps):
                 source = np.arange(size := counter.states.window().size)
                 for state in columns:
                     if change[state] < 0:
