@@ -15,6 +15,7 @@ from tests.chains import EXAMPLES
 KANBAN = EXAMPLES / "kanban.py"
 VERSION_1 = Path(__file__).with_name("checkpoint_v1.bin")
 VERSION_2 = Path(__file__).with_name("checkpoint_v2.bin")
+VERSION_3 = Path(__file__).with_name("checkpoint_v3.bin")
 VERSION_2_UNITS = Path(__file__).with_name("checkpoint_v2_units.bin")
 WAIT_AT_STEP_8 = """
 import sys, time, sanpf, descriptors
@@ -61,7 +62,7 @@ def test_a_transient_measure_resumes_and_is_not_taken_for_another(tmp_path, monk
     assert found == pytest.approx(until(network, goal, 90), rel=1e-12)
 
 
-@pytest.mark.parametrize("stored", [VERSION_1, VERSION_2], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("stored", [VERSION_1, VERSION_2, VERSION_3], ids=lambda path: path.stem)
 def test_a_file_of_each_format_still_resumes(tmp_path, stored):
     path = tmp_path / "run.ckpt"
     path.write_bytes(stored.read_bytes())
