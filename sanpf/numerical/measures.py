@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -24,15 +25,19 @@ from . import truncation
 from .advice import advised
 from .building import compile_closed
 from .compile.compiled import Compiled
-from .cuts.horizon import Total, growth, lost_levels
+from .cuts.horizon import growth
 from .cuts.law import ChainLaw
+from .cuts.travel import loss_rates
 from .law import VectorLaw, state_count
 from .levels.repetition import hidden_threshold
 from .resets import resetting
 from .truncation import Side
 
+Total = Callable[[Compiled, Vector], Vector]
+"""For each time asked, the mean of what these rates earn on the paths that count."""
+
 _MOST_CUTS = 12
-"""Cuts. Each may double the level, and solves the question again."""
+"""Moves of a cut. Each may double the level, and solves the question again."""
 _TOUCH_SHARE = 1e-3
 """Share of `tol` that may touch a cut, so that means, which weigh the level, stay within it."""
 _OUT_OF_REACH = 1e-250
@@ -182,9 +187,8 @@ class Measures:
             sizes = (
                 total(compiled, np.abs(rates)) if comm.max(-rates.min(initial=0)) > 0 else values
             )
-            lost = lost_levels(
-                compiled, side, partial(self._earned, times=times) if goal is ZERO else total
-            )
+            earned = partial(self._earned, times=times) if goal is ZERO else total
+            lost = earned(compiled, loss_rates(compiled, side))
             climb = float(np.fmax.reduce(lost / chances, initial=0))
             peaks = comm.max(np.abs(rates).max(initial=0)) / sizes
             # With no horizon, each lost level would have made its path longer: by a time like the
@@ -227,11 +231,10 @@ class Measures:
             return compute(self.compiled)
         earlier: Vector | None = None
         for _ in range(_MOST_CUTS):
-            touches = self._touching(times, decided)
+            touches = self._out_of_touch(times, decided, self.settings.tol)
             chances = {side: each.max(initial=0) for side, each in touches.items()}
-            close = [side for side, chance in chances.items() if chance > self.settings.tol]
             # A level that the question names must lie inside, unless nothing can get that far.
-            close += [
+            close = [
                 side
                 for side, chance in chances.items()
                 for expression in expressions
@@ -253,7 +256,7 @@ class Measures:
                 if settled and not close:
                     return values
             earlier = values
-            self._widen(close)
+            self._widen(close, others=True)
         raise self._unbounded()
 
     def _widen_for(self, horizon: float) -> float:
@@ -261,30 +264,42 @@ class Measures:
 
         Gives that chance, plus the mean number of levels lost.
         """
-        for _ in range(_MOST_CUTS):
-            chances = {side: c[0] for side, c in self._touching([horizon], ZERO).items()}
-            close = [side for side, c in chances.items() if c > _TOUCH_SHARE * self.settings.tol]
-            if not close:
-                total = partial(self._earned, times=[horizon])
-                lost = (lost_levels(self.compiled, side, total)[0] for side in chances)
-                return float(sum(chances.values()) + sum(lost))
-            self._widen(close)
+        touches = self._out_of_touch([horizon], ZERO, _TOUCH_SHARE * self.settings.tol)
+        losses = np.sum([loss_rates(self.compiled, side) for side in touches], axis=0)
+        return float(sum(touches.values(), self._earned(self.compiled, losses, [horizon]))[0])
+
+    def _out_of_touch(
+        self, times: Sequence[float], decided: Expression, most: float
+    ) -> dict[Side, Vector]:
+        """Move the cuts out until no chance of touching one is above `most`; give the chances.
+
+        Each costs a solve, so the cuts that were too near are tried first.
+        """
+        close = ends = list(truncation.sides(self.model))
+        moves = Counter[Side]()
+        while max(moves.values(), default=0) < _MOST_CUTS:
+            touches: dict[Side, Vector] = {}
+            for some in (close, ends):
+                touches |= {s: self._touching(s, times, decided) for s in some if s not in touches}
+                if close := [side for side, each in touches.items() if (each > most).any()]:
+                    break
+            else:
+                return touches
+            moves.update(close)
+            self._widen(close, others=False)
         raise self._unbounded()
 
-    def _touching(self, times: Sequence[float], decided: Expression) -> dict[Side, Vector]:
-        """For each cut, the chance of touching it by each time, with the question still open."""
-        compiled, chances = self.compiled, {}
+    def _touching(self, side: Side, times: Sequence[float], decided: Expression) -> Vector:
+        """The chance of touching a cut by each time, with the question still open."""
+        compiled, level = self.compiled, side[1] * truncation.depth(self._cuts, side)
         chain, undecided = compiled.descriptor, compiled.region(~decided)
-        for side in truncation.sides(self.model):
-            level = side[1] * truncation.depth(self._cuts, side)
-            edge = compiled.region(Variable(side[0], "@level") == level) & undecided
-            problem = chain, chain.initial(), edge, undecided, times, self.settings
-            chances[side] = passage.until(*problem)
-        return chances
+        edge = compiled.region(Variable(side[0], "@level") == level) & undecided
+        return passage.until(chain, chain.initial(), edge, undecided, times, self.settings)
 
-    def _widen(self, urgent: Sequence[Side]) -> None:
+    def _widen(self, urgent: Sequence[Side], others: bool) -> None:
+        """Double some cuts. The `others` may move a little, to show if the answer feels them."""
         depths = {side: truncation.depth(self._cuts, side) for side in truncation.sides(self.model)}
-        wider = {side: 2 * d if side in urgent else d + d // 8 + 1 for side, d in depths.items()}
+        wider = {s: d + (d if s in urgent else others * (d // 8 + 1)) for s, d in depths.items()}
         self._cuts = truncation.with_depths({}, wider)
 
     def _unbounded(self) -> NotConverged:

@@ -7,25 +7,14 @@ far it would have climbed: the levels that the cut chain loses, for each path th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from descriptors.arrays import Vector
 from sanpf.model.expressions import Expression, Variable
 from sanpf.model.expressions.ranges import Enclosure, enclose, is_level
 from sanpf.numerical.compile.compiled import Compiled
 from sanpf.numerical.truncation import Side, depth
-
-from .travel import loss_rates
-
-Total = Callable[[Compiled, Vector], Vector]
-"""For each time asked, the mean of what these rates earn on the paths that count."""
-
-
-def lost_levels(compiled: Compiled, side: Side, total: Total) -> Vector:
-    """The mean number of levels that paths lose at a cut."""
-    return total(compiled, loss_rates(compiled, side))
 
 
 def growth(
