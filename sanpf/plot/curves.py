@@ -133,7 +133,8 @@ def sweep(
     ax = axes(ax)
     x = x or max(table.parameters, key=lambda name: len(set(table[name].tolist())))
     others = [name for name in table.parameters if name != x and len(set(table[name].tolist())) > 1]
-    names = table.results if results is None else [results] if isinstance(results, str) else results
+    asked = table.results if results is None else results
+    names = [asked] if isinstance(asked, str) else list(asked)
     settings = [tuple(row[name] for name in others) for row in table]
     marks: dict[str, set[str]] = defaultdict(set)
     for number, (name, setting) in enumerate(itertools.product(names, dict.fromkeys(settings))):
@@ -159,8 +160,8 @@ def sweep(
                 errors = filter(None, (table.rows[row]["error"] for row in missing))
                 marks[mark] |= {error.partition(":")[0] for error in errors}
     ax.set_xlabel(plain(x))
-    if names and len(list(names)) == 1 and others:
-        ax.set_ylabel(plain(next(iter(names))))
+    if len(names) == 1 and others:
+        ax.set_ylabel(plain(names[0]))
     _name_series(ax)
     if marks:
         causes = ", ".join(sorted(marks.get("x", ())))
