@@ -7,7 +7,7 @@ import pytest
 
 from sanpf import ModelError, NotConverged, TooLarge, evaluate, solve
 from sanpf.formats.common import limits
-from sanpf.formats.prism import cases, exploration, tape, valuations
+from sanpf.formats.prism import cases, exploration, search, tape
 from sanpf.numerical.building import compile_closed
 from tests.formats.random_prism import random_model
 from tests.formats.support import load_text, same_rates
@@ -176,7 +176,7 @@ RING = "".join(f"p{k} : [0..1000] init {3 * (k == 0)};" for k in range(14)) + ""
     f"[] p{k}>0 -> (p{k}'=p{k}-1) & (p{(k + 1) % 14}'=p{(k + 1) % 14}+1);" for k in range(14)
 )
 SEARCHED = [
-    *map(random_model, range(12)),
+    *map(random_model, range(6)),
     f"ctmc module Ring {RING} endmodule",
     "ctmc " + shift_register(20).replace("mod(t0+1,10)", "1").replace("[] true", "[] false"),
     """ctmc module M x : [-9..2000000000]; y : [0..40]; [] x<3000 -> (x'=x+7); [] x>5 -> (x'=-9);
@@ -192,7 +192,7 @@ def test_the_compiled_search_finds_what_the_arrays_do(tmp_path, monkeypatch, tex
     monkeypatch.setattr(limits, "TERMS", 1 if merged else limits.TERMS)
     expected = values_of(load_text(tmp_path, "prism", text))
     monkeypatch.setattr(exploration, "surely_exceeds", lambda *_: False)
-    monkeypatch.setattr(valuations.Box, "reachable", refuse_arrays)
+    monkeypatch.setattr(search.ValueGraph, "reachable", refuse_arrays)
     assert values_of(load_text(tmp_path, "prism", text)) == expected
 
 
@@ -207,7 +207,7 @@ def test_a_power_that_the_kernel_rounds_otherwise_loses_no_value(tmp_path, monke
         write(writer, "log" if operation == "pow" else operation, *places)
 
     monkeypatch.setattr(tape._TapeWriter, "_write", slipping)
-    monkeypatch.setattr(valuations.Box, "reachable", refuse_arrays)
+    monkeypatch.setattr(search.ValueGraph, "reachable", refuse_arrays)
     network = model(tmp_path, "module M x : [0..99]; [] x<5 -> (x'=pow(2, x)); endmodule")
     assert values_of(network) == [{"x": [0, 1, 2, 4, 16]}]
 

@@ -23,7 +23,7 @@ STRUCTURE = "@structure"
 """Stands in for an automaton in ``at``, ``sts`` and ``std``, which describe an arc."""
 _STRUCTURAL = ("at", "sts", "std")
 _TYPICAL_BLOCK = 16
-"""States. It stands in for a size that is not known yet, where only a cost is estimated."""
+"""States. It stands in for the size of a block, where two readings of a guard are compared."""
 
 
 class PepsScope:

@@ -21,6 +21,7 @@ from .composition import Joint, moved_by
 from .invariants import conserved_sums
 from .program import Branch, Program
 from .sampling import surely_exceeds
+from .search import ValueGraph
 from .valuations import Box, check_size, evaluate
 
 TRIAL_STATES = 100_000
@@ -156,18 +157,19 @@ class Explorer:
             for choices in dict.fromkeys(map(tuple, by_joint.values()))
         ]
         bounds = [bound for name in sorted(group) for bound in self._bounds[name]]
+        graph = ValueGraph(box, moves, bounds)
         if group not in self._large:
             with suppress(TooLarge):
-                return box.reachable(start, moves, bounds, TRIAL_STATES)
+                return graph.reachable(start, TRIAL_STATES)
             self._large.add(group)
         if most <= TRIAL_STATES:
             raise TooLarge("a short search does not find all the values")
-        if box.size > most and not bounds:
-            first = box.decode(start[:1])
-            check_size(most + surely_exceeds(box.variables, first, moves, most), most)
+        may_exceed = box.size > most and not bounds
+        if may_exceed and surely_exceeds(box.variables, box.decode(start[:1]), moves, most):
+            check_size(most + 1, most)
         from .tape import searched  # only now, since it loads numba
 
-        return searched(box, start, moves, bounds, most)
+        return searched(graph, start, most)
 
     def _start(self, group: Group, box: Box) -> Codes:
         if not self.program.has_init_block:

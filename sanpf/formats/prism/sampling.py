@@ -42,7 +42,7 @@ _NARROW = 8
 def surely_exceeds(
     variables: Mapping[str, Declared], start: Columns, moves: list[list[list[Case]]], most: int
 ) -> bool:
-    """Whether these moves, given as for `Box.reachable`, are seen to reach over `most` values."""
+    """Whether these moves, given as for a `ValueGraph`, are seen to reach over `most` values."""
     random, count = np.random.default_rng(0), math.isqrt(2 * _PAIRS * most) + 1
     columns = {name: np.full(count, float(start[name][0])) for name in variables}
     turns = [(move, k) for move in moves if all(move) for k in range(max(map(len, move)))]

@@ -14,6 +14,7 @@ from sanpf.model.expressions.operators import OPERATORS
 from . import kernel
 from .cases import Case
 from .codes import Codes
+from .search import ValueGraph
 from .valuations import Box, check_size
 
 _INSTRUCTIONS_A_CALL = 50_000_000
@@ -22,19 +23,17 @@ _MOST_FLAGS = 2**30
 """Valuations of a box. A bit for each is quicker than a hash table, and takes no more room."""
 
 
-def searched(
-    box: Box, start: Codes, moves: list[list[list[Case]]], bounds: list[Expression], most: int
-) -> Codes:
-    """What `Box.reachable` gives, for any number of values and paths of any length."""
-    writer = _TapeWriter(box)
-    tape = writer.tape(moves, bounds)
-    codes = _followed(box, tape, writer.registers, start, most)
-    # NumPy may round powers and logarithms in another way, and no value may be missed.
-    while (tape.instructions["operation"] >= kernel.POW).any():
-        if not len(missed := box.beyond(codes, moves, bounds)):
-            break
-        codes = _followed(box, tape, writer.registers, np.concatenate([codes, missed]), most)
-    return codes
+def searched(graph: ValueGraph, start: Codes, most: int) -> Codes:
+    """What `ValueGraph.reachable` gives, for any number of values and paths of any length."""
+    writer = _TapeWriter(graph.box)
+    tape = writer.tape(graph.moves, graph.bounds)
+    while True:
+        codes = _followed(graph.box, tape, writer.registers, start, most)
+        # NumPy may round powers and logarithms in another way, and no value may be missed.
+        is_exact = (tape.instructions["operation"] < kernel.POW).all()
+        if is_exact or not len(missed := graph.beyond(codes)):
+            return codes
+        start = np.concatenate([codes, missed])
 
 
 def _followed(

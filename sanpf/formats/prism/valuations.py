@@ -1,4 +1,4 @@
-"""The valuations that one automaton's variables can reach, found on whole arrays at a time."""
+"""The valuations of some variables as codes, and what a case does to whole arrays of them."""
 
 from __future__ import annotations
 
@@ -10,28 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from descriptors.arrays import distinct, spans
-from descriptors.graphs import graph_of, reached_mask
 from descriptors.runtime.machine import require_memory
 from sanpf.errors import ModelError, TooLarge
 from sanpf.formats.common import limits
 from sanpf.model.expressions import ONE, Expression, Variable, apply
 
 from .cases import Case, Columns
-from .codes import Codes, Indices, empty_set, finder, firsts, position
+from .codes import Codes, Indices
 from .program import Declared
 from .spans import Span, slices, span_of
-from .walking import Walker
 
-_BATCH = 2048
-"""So many valuations take about as long to examine as one does."""
-_MOVES_PER_ROUND = 1_500_000
-"""Valuations times cases. The arrays of one round then stay within about 150 MB."""
-_VAIN_GUESSES = 8
-"""Rounds. After so many that guessed little right, a thin frontier is followed by a `Walker`."""
-_THIN = 8
-"""Valuations. Walking through so many counts as a round; arrays serve a wider frontier better."""
-_MOST_ROUNDS = 409
-"""Rounds, which take some tenths of a second. A longer search is left to the compiled one."""
+_FEW_VALUES = 2048
+"""Values of a range. Testing so many takes less time than narrowing it would."""
 
 
 class CaseEffect(NamedTuple):
@@ -61,7 +51,7 @@ class Box:
         for variable in reversed(variables):
             self._strides[variable.name] = self.size
             self.size *= variable.high - variable.low + 1
-        self._kind: Any = np.int64 if self.size < 2**62 else object
+        self.kind: Any = np.int64 if self.size < 2**62 else object
 
     @cached_property
     def words(self) -> list[Word]:
@@ -83,9 +73,9 @@ class Box:
 
     def joined(self, values: NDArray[np.int64]) -> Codes:
         """The inverse of `split`."""
-        codes: Codes = values[0].astype(self._kind)
+        codes: Codes = values[0].astype(self.kind)
         for word, own in zip(self.words[1:], values[1:], strict=True):
-            codes = codes * word.size + own.astype(self._kind)
+            codes = codes * word.size + own.astype(self.kind)
         return codes
 
     def decode(self, codes: Codes) -> Columns:
@@ -101,27 +91,27 @@ class Box:
     def encode(self, columns: Columns) -> Codes:
         """The distinct valuations in some columns, sorted."""
         shares = (
-            (columns[name] - v.low).astype(self._kind) * self._strides[name]
+            (columns[name] - v.low).astype(self.kind) * self._strides[name]
             for name, v in self.variables.items()
         )
-        return distinct(sum(shares, np.zeros(1, self._kind)))
+        return distinct(sum(shares, np.zeros(1, self.kind)))
 
     def initial(self) -> Codes:
         """The valuation that the declarations give."""
         code = sum((v.initial - v.low) * self._strides[n] for n, v in self.variables.items())
-        return np.array([code], dtype=self._kind)
+        return np.array([code], dtype=self.kind)
 
     def satisfying(self, conditions: list[Expression]) -> Codes:
         """Where all the conditions hold; each is tested as soon as its variables are chosen."""
-        codes, chosen = np.zeros(1, dtype=self._kind), set()
+        codes, chosen = np.zeros(1, dtype=self.kind), set()
         for name, variable in self.variables.items():
             low, high = variable.low, variable.high
-            if high - low > _BATCH:
+            if high - low > _FEW_VALUES:
                 low, high = starting_span(variable, apply("and", ONE, *conditions), self.variables)
             count = int(max(high - low + 1, 0))
             check_size(len(codes) * count, limits.LOCAL_STATES)
             offsets = (np.arange(count) + int(min(low, variable.high)) - variable.low).astype(
-                self._kind
+                self.kind
             )
             codes = (codes[:, None] + offsets * self._strides[name]).ravel()
             chosen.add(name)
@@ -147,116 +137,17 @@ class Box:
                 valid &= inside
             change = np.where(inside, new, variable.low).astype(np.int64) - columns[name][sources]
             changes.append(self._worth(change, name))
-        total = reduce(np.add, changes) if changes else np.zeros(len(sources), self._kind)
+        total = reduce(np.add, changes) if changes else np.zeros(len(sources), self.kind)
         kept = valid if escapes else slice(None)
         return CaseEffect(sources[kept], total[kept], escapes)
 
     def _worth(self, change: NDArray[np.int64], name: str) -> Codes:
         """What changes of a variable add to the codes. Long ints are slow to make, so shared."""
-        if self._kind is object and np.ptp(change) < len(change):
+        if self.kind is object and np.ptp(change) < len(change):
             least = int(change.min())
             table = np.arange(least, change.max() + 1).astype(object) * self._strides[name]
             return np.take(table, change - least)
-        return np.multiply(change.astype(self._kind), self._strides[name], dtype=self._kind)
-
-    def reachable(
-        self, start: Codes, moves: list[list[list[Case]]], bounds: list[Expression], most: int
-    ) -> Codes:
-        """What the moves can reach from `start` without breaking the `bounds`, sorted.
-
-        A move has a list of cases for each module that takes part, and one of each fires.
-        Level by level, a long queue would take a round for each place. So each round also
-        examines guesses, and keeps those that prove to be reachable.
-        """
-        seen = empty_set(self._kind)
-        frontier, guesses, found = start, start[:0], len(start)
-        seen.add(start)
-        waiting: list[Codes] = []
-        room = max(_MOVES_PER_ROUND // (1 + sum(len(c) for move in moves for c in move)), _BATCH)
-        rounds = vain = 0
-        while (rounds := rounds + 1) < _MOST_ROUNDS:
-            if self.size <= min(_BATCH * rounds, most) and not waiting:
-                guesses = np.arange(self.size)
-            batch = frontier
-            if len(guesses):
-                guesses = guesses[seen.lacks(guesses) & self._within(bounds, guesses)]
-                batch = distinct(np.concatenate([frontier, guesses]))
-            columns = self.decode(batch)
-            steps = [step for move in moves for step in self._fired(move, batch, columns)]
-            sources = np.concatenate([np.zeros(0, np.intp), *(step.sources for step in steps)])
-            targets = batch[sources] + np.concatenate([batch[:0], *(s.changes for s in steps)])
-            del steps
-            reached, vain = np.ones(len(batch), dtype=bool), vain + 1
-            if len(batch) > len(frontier):
-                sure = position(frontier, batch) >= 0
-                graph = graph_of(sources, finder(batch)(targets), len(batch))
-                reached = reached_mask(graph, np.flatnonzero(sure))
-                seen.add(guessed := batch[reached & ~sure])
-                found, vain = found + len(guessed), 0 if len(guessed) > 4 * _THIN else vain
-            leaving = np.flatnonzero(reached[sources])
-            frontier, first = firsts(targets[leaving])
-            new = seen.lacks(frontier) & self._within(bounds, frontier)
-            frontier, first, guesses = frontier[new], first[new], start[:0]
-            seen.add(frontier)
-            check_size(found := found + len(frontier), most)
-            if 0 < len(frontier) <= room:
-                if vain >= _VAIN_GUESSES and len(frontier) <= _THIN and room > _BATCH:
-                    guesses, vain = self._walked(frontier, moves), 0
-                    rounds += len(guesses) // _THIN
-                else:
-                    last_steps = frontier - batch[sources[leaving[first]]]
-                    budget = min(max(_BATCH // 2, 2 * int(reached.sum())), room)
-                    guesses = self._ahead(frontier, last_steps, budget // len(frontier))
-                continue
-            waiting += [frontier[k : k + room] for k in range(0, len(frontier), room)]
-            if not waiting:
-                return seen.all()
-            frontier = waiting.pop()
-        raise TooLarge("the values lie too many moves apart for a short search")
-
-    def beyond(
-        self, codes: Codes, moves: list[list[list[Case]]], bounds: list[Expression]
-    ) -> Codes:
-        """The other valuations that one move leads to from these, which are sorted."""
-        columns, find, found = self.decode(codes), finder(codes), [codes[:0]]
-        for step in (step for move in moves for step in self._fired(move, codes, columns)):
-            targets = codes[step.sources] + step.changes
-            found.append(targets[find(targets) < 0])
-        new = firsts(np.concatenate(found))[0]
-        return new[np.broadcast_to(self._within(bounds, new), len(new))]
-
-    def _within(self, bounds: list[Expression], codes: Codes) -> Any:
-        columns = self.decode(codes) if bounds else {}
-        return np.all([evaluate(bound, columns, len(codes)) for bound in bounds], axis=0)
-
-    def _fired(self, move: list[list[Case]], codes: Codes, columns: Columns) -> list[CaseEffect]:
-        if len(move) == 1:
-            return [self.step(case, len(codes), columns) for case in move[0]]
-        sources, changes = np.arange(len(codes)), np.zeros(len(codes), self._kind)
-        for cases in move:
-            steps = [self.step(case, len(codes), columns) for case in cases]
-            own = np.concatenate([sources[:0], *(step.sources for step in steps)])
-            more = np.concatenate([codes[:0], *(step.changes for step in steps)])
-            first, second = paired(sources, own)
-            sources, changes = sources[first], changes[first] + more[second]
-            if not len(sources):
-                break
-        return [CaseEffect(sources, changes, {})]
-
-    def _walked(self, frontier: Codes, moves: list[list[list[Case]]]) -> Codes:
-        start = list(zip(*(c.tolist() for c in self.decode(frontier).values()), strict=True))
-        try:
-            found = Walker(self.variables, moves).walk(start, _BATCH)
-        except RecursionError:  # an expression that only arrays can evaluate
-            return frontier
-        return self.encode(dict(zip(self.variables, np.array(found, np.int64).T, strict=True)))
-
-    def _ahead(self, frontier: Codes, last_steps: Codes, repeats: int) -> Codes:
-        """Where a thin frontier would go if each valuation repeated the step that led to it."""
-        counts = np.arange(1, repeats if repeats >= 4 else 1).astype(self._kind)
-        guesses = (frontier[:, None] + last_steps[:, None] * counts).ravel()
-        inside: Codes = guesses[(guesses >= 0) & (guesses < self.size)]
-        return inside
+        return np.multiply(change.astype(self.kind), self._strides[name], dtype=self.kind)
 
 
 def paired(first: Indices, second: Indices) -> tuple[Indices, Indices]:

@@ -31,7 +31,7 @@ _PLAIN: dict[str, Callable[..., Any]] = {
 
 
 class Walker:
-    """Follows some moves, which are given as for `Box.reachable`."""
+    """Follows some moves, which are given as for a `ValueGraph`."""
 
     def __init__(self, variables: Mapping[str, Declared], moves: list[list[list[Case]]]) -> None:
         self._places = {name: place for place, name in enumerate(variables)}
