@@ -8,6 +8,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
 from sanpf import (
     DOWN,
@@ -323,3 +324,40 @@ def test_a_chain_with_a_command_for_each_state(tmp_path):
     assert result.marginal("m") == close(law, 1e-9) and solve(network).marginal("m") == close(
         law, 1e-8
     )
+
+
+def test_a_ring_of_cells_that_share_their_channels(unlisted):
+    loads, room = 8 + np.arange(9) / 3, 24
+    calls = [state(f"c{k}") for k in range(len(loads))]
+    pairs = [calls[k - 1] + calls[k] for k in range(len(loads))]
+    fits = [(pairs[k] < room) & (pairs[(k + 1) % len(loads)] < room) for k in range(len(loads))]
+    cells = (
+        Automaton(f"c{k}", load * fits[k] * UP + LEVEL * DOWN, NATURALS)
+        for k, load in enumerate(loads)
+    )
+    result, levels = find_product_form(Network(cells)), np.arange(room + 1)
+    steps = [
+        poisson.pmf(levels, load)[:, None] * (levels[:, None] + levels <= room) for load in loads
+    ]
+    for k, offered in enumerate(loads):
+        law = np.diag(reduce(np.matmul, steps[k:] + steps[:k]))
+        carried = law @ levels / law.sum()
+        assert [result.mean(calls[k]), offered * result.probability(fits[k])] == close(
+            [carried] * 2
+        )
+
+
+def test_access_links_that_share_one_trunk(unlisted):
+    loads, room, trunk = 9 + np.arange(8), 50, 120
+    used = [state(f"a{k}") + 2 * state(f"b{k}") for k in range(len(loads))]
+    total = sum(used)
+
+    def calls(name, k, need):
+        fits = (used[k] + need <= room) & (total + need <= trunk)
+        return Automaton(f"{name}{k}", loads[k] / need * fits * UP + LEVEL * DOWN, NATURALS)
+
+    links = [calls(name, k, need) for k in range(len(loads)) for name, need in (("a", 1), ("b", 2))]
+    laws = (kaufman_roberts([Fraction(int(a)), Fraction(int(a), 2)], [1, 2], room) for a in loads)
+    law = reduce(np.convolve, (np.array(each, float) for each in laws))[: trunk + 1]
+    result = find_product_form(Network(links))
+    assert result.probability(total == trunk) == close(law[-1] / law.sum())

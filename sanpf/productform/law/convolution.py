@@ -53,7 +53,12 @@ class Constraint:
     ----------
     axes_of, factors_on
         The axes that each factor has a charge along, and the factors on each axis.
+    winds
+        Whether the pieces follow the newest axis, which suits a ring, and not the oldest, which
+        suits a grid.
     """
+
+    winds = False
 
     def __init__(self, factors: Iterable[Factor], axes: Sequence[Axis]) -> None:
         self.axes, self.shape = axes, np.array([len(axis.log) for axis in axes])
@@ -79,11 +84,29 @@ class Constraint:
         """Which rows of charges pass no largest total."""
         return np.asarray((charge < self.shape).all(axis=1))
 
-    def widest(self) -> float:
-        """A bound on the cells of the tables that leaving out one factor needs."""
+    def plan(self) -> None:
+        """Set `winds` so that each factor can be left out, or raise `TooLarge`."""
+        if self._widest() <= MOST_CELLS:
+            return
+        pieces = [_Idle(factor, axes) for factor, axes in self.axes_of.items()]
+
+        def try_out() -> None:
+            ties = [np.ones(size, dtype=bool) for size in self.shape]
+            trial = Contraction(ties, pieces, self.winds)
+            for place in range(len(pieces)):
+                trial.by_halves({place})
+
+        try:
+            try_out()
+        except TooLarge:
+            self.winds = True
+            try_out()
+
+    def _widest(self) -> float:
+        """A bound on the cells of the tables in one pass that leaves out one factor."""
         pieces, sizes = list(self.axes_of.values()), np.log(self.shape)
         first, last = np.full(len(sizes), len(pieces)), np.zeros(len(sizes), dtype=np.int64)
-        for place, piece in enumerate(_ordered(pieces, self.shape.tolist())):
+        for place, piece in enumerate(_ordered(pieces, self.shape.tolist(), self.winds)):
             axes = list(pieces[piece])
             first[axes], last[axes] = np.minimum(first[axes], place), place
         opened = np.bincount(first, sizes, len(pieces) + 1) - np.bincount(
@@ -106,6 +129,16 @@ class Contractible(Protocol):
         """Σ weight(c)·table[t + c] for each t below `sizes`. Its own axes come first."""
 
 
+class _Idle(NamedTuple):
+    """A piece that adds nothing up, and so shows cheaply how large the tables get."""
+
+    factor: Factor
+    axes: tuple[int, ...]
+
+    def spread(self, table: NDArray[Any], sizes: tuple[int, ...]) -> NDArray[Any]:
+        return table[tuple(map(slice, sizes))]
+
+
 class Partial(NamedTuple):
     """For each total so far along the open `axes`, the weight of its completions."""
 
@@ -124,15 +157,17 @@ class Contraction:
     out each of n pieces in turn then takes n·log n steps.
     """
 
-    def __init__(self, ties: Sequence[NDArray[Any]], pieces: Sequence[Contractible]) -> None:
-        order = _ordered([piece.axes for piece in pieces], [len(tie) for tie in ties])
+    def __init__(
+        self, ties: Sequence[NDArray[Any]], pieces: Sequence[Contractible], winds: bool
+    ) -> None:
+        order = _ordered([piece.axes for piece in pieces], [len(tie) for tie in ties], winds)
         self.ties, self.pieces = ties, [pieces[place] for place in order]
         self._places: dict[Factor, list[int]] = defaultdict(list)
         for place, piece in enumerate(self.pieces):
             self._places[piece.factor].append(place)
         self._empty = Partial((), np.ones((), dtype=ties[0].dtype))
         self._kept: dict[Any, Partial] = {}
-        self._cells, self._halves = 0, True
+        self._cells, self._halves, self._winds = 0, True, winds
 
     def without(
         self, factors: Collection[Factor] = (), start: Partial | None = None, keep: bool = False
@@ -151,13 +186,18 @@ class Contraction:
         left = {place for factor in factors for place in self._places[factor]}
         if start is None and not keep and self._halves:
             try:
-                return self._by_halves(left)
+                return self.by_halves(left)
             except TooLarge:  # a half is cut off on two sides, and one pass has one cut
-                self._halves = False
+                self._halves = len(factors) > 1
         places = [place for place in range(len(self.pieces)) if place not in left]
+        if self._winds:  # a ring is cut once if the pass begins where axes stay open anyway
+            held = {*(start.axes if start else ()), *(a for p in left for a in self.pieces[p].axes)}
+            first = next((k for k, p in enumerate(places) if held & {*self.pieces[p].axes}), 0)
+            places = places[first::-1] + places[:first:-1]
         return self._contract(start or self._empty, places, range(len(self.pieces)), keep)
 
-    def _by_halves(self, left: set[int]) -> Partial:
+    def by_halves(self, left: set[int]) -> Partial:
+        """All pieces but those in these places, from the kept tables."""
         low, high, partial = 0, len(self.pieces), self._empty
         first, last = min(left, default=0), max(left, default=0)
         while high - low > 1 and (last < (middle := (low + high) // 2) or first >= middle):
@@ -209,7 +249,7 @@ def check_cells(count: float) -> None:
         )
 
 
-def _ordered(pieces: Sequence[tuple[int, ...]], sizes: Sequence[int]) -> list[int]:
+def _ordered(pieces: Sequence[tuple[int, ...]], sizes: Sequence[int], winds: bool) -> list[int]:
     """An order that keeps few axes open: next come the pieces that leave the smallest table."""
     alike: dict[tuple[int, ...], list[int]] = defaultdict(list)
     on: dict[int, set[tuple[int, ...]]] = defaultdict(set)
@@ -222,8 +262,8 @@ def _ordered(pieces: Sequence[tuple[int, ...]], sizes: Sequence[int]) -> list[in
 
     def growth(axes: tuple[int, ...]) -> tuple[float, int, tuple[int, ...]]:
         steps = (((len(on[a]) > 1) - (a in opened)) * math.log(sizes[a]) for a in axes)
-        # Among equals the oldest axis goes first, so a grid is swept and not wound through.
-        return round(sum(steps), 6), min(opened.get(a, len(pieces)) for a in axes), axes
+        ages = (opened[a] * (-1 if winds else 1) for a in axes if a in opened)
+        return round(sum(steps), 6), min(ages, default=len(pieces)), axes
 
     while alike:
         chosen = min({axes for axis in opened for axes in on[axis]} or alike, key=growth)

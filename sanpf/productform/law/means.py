@@ -322,6 +322,14 @@ class _Sums:
     def mean(self, expression: Expression) -> tuple[float, float]:
         """The mean of an expression, and of its absolute value."""
         operands, starts = self._by_totals(expression)
+        if starts:
+            with suppress(TooLarge):  # their axes stay open through a whole pass
+                return self._mean(operands, starts)
+        return self._mean(expression.factors(), {})
+
+    def _mean(
+        self, operands: Sequence[Expression], starts: Mapping[Constraint, Partial]
+    ) -> tuple[float, float]:
         parts = [self._values(apply("mul", *group)) for group in self.law.apart(operands)]
         value = self._total(parts, starts)
         signed = [*(rows.value for rows in parts), *(start.table for start in starts.values())]

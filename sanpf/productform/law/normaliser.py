@@ -48,7 +48,9 @@ class Normaliser:
             axis.log - t * np.arange(len(axis.log))
             for axis, t in zip(constraint.axes, tilt, strict=True)
         ]
-        self.contraction = Contraction([np.exp(log - log.max()) for log in logs], pieces)
+        self.contraction = Contraction(
+            [np.exp(log - log.max()) for log in logs], pieces, constraint.winds
+        )
 
     @cached_property
     def constant(self) -> float:
@@ -98,4 +100,4 @@ def tally(constraint: Constraint, depth: float, beyond: int, exact: bool) -> Con
         most *= len(charge)
     kind = (np.int64 if math.log2(most) < 62 else object) if exact else bool
     ties = [np.where(axis.log > -np.inf, 1, 0).astype(kind) for axis in constraint.axes]
-    return Contraction(ties, pieces)
+    return Contraction(ties, pieces, constraint.winds)

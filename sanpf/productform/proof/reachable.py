@@ -174,7 +174,7 @@ class ReachableSet:
     def _tie(self, axes: Iterable[Axis]) -> Constraint:
         axes = list(axes)
         constraint = Constraint((self.factors[n] for axis in axes for n in axis.automata), axes)
-        check_cells(constraint.widest())
+        constraint.plan()
         self.constraints.append(constraint)
         return constraint
 
