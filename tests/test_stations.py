@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse import random_array
 
-from sanpf import ModelError, NoProductForm, parameter
+from sanpf import ModelError, NoProductForm, Unstable, parameter
 from sanpf.productform.routes.pit import solve_pit
 from sanpf.productform.routes.search import find_product_form
 from sanpf.stations import (
@@ -21,6 +21,7 @@ from sanpf.stations import (
     Station,
     assemble,
     connect,
+    from_demands,
     g_network,
     jackson,
 )
@@ -110,8 +111,26 @@ def test_coxian_processor_sharing():
 def test_processor_sharing_under_heavy_and_too_heavy_load():
     station = PS("s", COXIAN)
     assert fed(station, 1.8).mean(station.count()) == close(9, rel=1e-9)
-    with pytest.raises(NoProductForm, match="does not decay"):
-        fed(station, 2.1)
+    for rate, load in ((2.1, "1.05"), (2, "1")):
+        with pytest.raises(Unstable, match=f"'s.1', 's.2' share the load {load},"):
+            fed(station, rate)
+
+
+def test_closed_classes_do_not_hide_an_overloaded_open_one():
+    demands = {"cpu": {"a": 1.5, "b": 0.6}, "disk": {"a": 0.2, "b": 0.3}}
+    with pytest.raises(Unstable, match=r"'cpu.b' share the load 1\.5,"):
+        find_product_form(from_demands(demands, arrivals={"a": 1}, customers={"b": 5}))
+
+
+@pytest.mark.parametrize("balks", [False, True])
+def test_an_overloaded_queue_behind_processor_sharing(balks):
+    cpu, disk = PS("cpu", {"a": 4, "b": 5}), Queue("disk", 0.8)
+    gate = Queue("gate", 1, patience=0.1 if balks else None)
+    routes = [connect(Source("in", 0.9), gate), connect(gate, cpu["a"]), connect(cpu["a"], disk)]
+    # Where some give up, the traffic equations prove nothing.
+    error, text = (NoProductForm, "'gate'") if balks else (Unstable, r"'disk' has the load 1\.125")
+    with pytest.raises(error, match=text):
+        find_product_form(assemble([*routes, connect(disk, cpu["b"])]))
 
 
 def test_coxian_infinite_server():

@@ -11,15 +11,16 @@ import numpy as np
 from descriptors.arrays import log_sum
 from sanpf.errors import NoProductForm, Unstable
 from sanpf.model.patterns import Jump, Shift
+from sanpf.model.states import NATURALS
 from sanpf.productform.budget import QUICK_STATES, Budget
 from sanpf.productform.isolation.chains import Chains, Sheet, sum_by
-from sanpf.productform.isolation.dependence import separate
+from sanpf.productform.isolation.dependence import moves_one, separate
 from sanpf.productform.isolation.isolated import IsolatedLaws
 from sanpf.productform.isolation.pools import pool_levels, without_pools
 from sanpf.productform.isolation.start import Start
 from sanpf.productform.isolation.structure import find_free, find_populations
 from sanpf.productform.terms.cooperation import NONE, Cooperation, condensed
-from sanpf.productform.terms.shapes import Floats, Integers, levels_past, sample
+from sanpf.productform.terms.shapes import Floats, Integers, MoveShape, levels_past, sample
 from sanpf.productform.terms.sums import SumReader
 
 from .fixedpoint import Average, System, product, solve_system
@@ -85,6 +86,20 @@ class Setting:
             self.bounds.update(
                 {n: population.total for n in population.automata if n not in population.counts}
             )
+
+    def routes_blindly(self) -> bool:
+        """Whether all customers come and go one by one, by chances that read no state.
+
+        The mean flows of a steady state then meet the traffic equations, whatever the speeds.
+        """
+        spaces, falls = self.cooperation.spaces, dict[int, MoveShape]()
+        for term in (t for t in self.terms if t.rate and spaces[t.automaton].size != 1):
+            if spaces[term.automaton] is not NATURALS or not moves_one(term):
+                return False
+            falling = term.shape.pattern == Shift(-1)
+            if falling and falls.setdefault(term.automaton, term.shape) is not term.shape:
+                return False
+        return all(len(own) <= 1 for group in self.groups for own in group.values())
 
     def chains(self, cuts: dict[int, int] | None = None) -> Chains:
         """The isolated automata."""
@@ -270,7 +285,8 @@ class Candidate:
             faulty = any(depth[fault.automaton] == depth[worst] for fault in self.constancy[0])
             phased = any(chains.frame(number).window.width > 1 for number in first)
             exact &= not (on_cycle and (faulty or phased))
-        plain = not (chains.blocking or self.setting.groups or self.setting.guarded)
+        plain = not (chains.blocking or self.setting.guarded)
+        plain &= not self.setting.groups or self.setting.routes_blindly()
         plain &= not any(chains.frame(number).resets.any() for number in first)
         if exact and plain and not self.root.slack and find_free(chains)[first].all():
             raise Unstable(

@@ -74,7 +74,7 @@ def separate(cooperation: Cooperation, reader: SumReader, terms: list[LocalTerm]
     for members in parts_holding(range(count), count, links):
         order += members
         counters = all(cooperation.spaces[number] is NATURALS for number in members)
-        if len(members) > 1 and counters and all(_counts(t) for n in members for t in own[n]):
+        if len(members) > 1 and counters and all(moves_one(t) for n in members for t in own[n]):
             result.groups.append({number: [] for number in members})
             for number in members:
                 own[number] = [
@@ -149,7 +149,8 @@ def _per_customer(
     return (float(each[0]), known) if even and len(known) == len(readings) else None
 
 
-def _counts(term: LocalTerm) -> bool:
+def moves_one(term: LocalTerm) -> bool:
+    """Whether it is a timed departure, or an arrival at a fixed rate that sets nothing off."""
     if term.shape.pattern == _DOWN:
         return term.hears == NONE
     plain = term.foreign is None and not term.shape.factor.reads

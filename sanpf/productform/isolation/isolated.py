@@ -27,7 +27,7 @@ from sanpf.productform.terms.shapes import Floats, Integers
 from .batched import Reducer, scatter
 from .frames import OUTSIDE, Frame
 
-_CRITICAL = 1 - 1e-14
+CRITICAL = 1 - 1e-14
 """A load. Nearer 1 than this, rounding cannot tell it from 1."""
 
 
@@ -136,7 +136,7 @@ class _RepeatingTail:
         phases = phase_law(back + same + out)
         flows = phases[:, self.row] * rates
         load = flows @ np.maximum(self.climb, 0) / (flows @ np.maximum(-self.climb, 0))
-        drifts = (load >= _CRITICAL) & ((phases * jump.sum(axis=2)).sum(axis=1) == 0)
+        drifts = (load >= CRITICAL) & ((phases * jump.sum(axis=2)).sum(axis=1) == 0)
         out[drifts], back[drifts] = np.eye(width), 2 * np.eye(width)  # any stable stand-in
         levels = RepeatingLevels(out, same, back, jump)
         returns = levels.ratio @ np.concatenate([back, levels.jumps], axis=2)

@@ -31,6 +31,8 @@ from .factors import FactorTable, check_rows
 Blocks = tuple[tuple[int, ...], ...]
 """Sets of counters, by their places in the station. The first of each holds all their customers."""
 
+_MOST_NAMED = 6
+"""Counters. A message that named more would run over several lines."""
 _FULL_DEPTH = 45.0
 """Natural logarithm of the share that is left out of a sum which is to be exact: 3e-20."""
 
@@ -64,7 +66,8 @@ class SharedFactor:
     ) -> None:
         self.automata, self.log_loads = tuple(automata), log_loads
         self.counters = [cooperation.names[number] for number in automata]
-        self.names = ", ".join(f"'{name}'" for name in self.counters)
+        self.names = ", ".join(f"'{name}'" for name in self.counters[:_MOST_NAMED])
+        self.names += f" and {len(automata) - _MOST_NAMED} more" * (len(automata) > _MOST_NAMED)
         self.population = [
             next((p for p in populations if n in p.automata), None) for n in automata
         ]

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from sanpf.errors import NoProductForm, TooLarge
+from sanpf.errors import NoProductForm, TooLarge, Unstable
 from sanpf.model.expressions import as_condition
 from sanpf.productform.equations.candidate import Candidate
+from sanpf.productform.isolation.isolated import CRITICAL
 from sanpf.productform.isolation.structure import (
     Population,
     find_free,
@@ -25,6 +26,7 @@ from sanpf.productform.isolation.structure import (
 )
 from sanpf.productform.law.means import ProductLaw
 from sanpf.productform.law.separable import Counters
+from sanpf.productform.law.shared import SharedFactor
 from sanpf.productform.terms.cooperation import NONE
 from sanpf.productform.terms.shapes import Floats
 from sanpf.results.solution import Check
@@ -81,6 +83,7 @@ class Verification:
         self.errors: dict[str, float] = {}
         self.notes: list[str] = []
         self.residual = 0.0
+        self._overloaded: list[SharedFactor] = []
         self._check_laws()
         self.region = ReachableSet(candidate)
         self.plain = np.ones(self.chains.count, dtype=bool)
@@ -88,6 +91,7 @@ class Verification:
             self._settle(automata)
         flows = self._check_plain()
         self._check_conditioning()
+        self._check_stations()
         region, reader = self.region, candidate.setting.reader
         self.law = ProductLaw(
             self.cooperation, region.factors, region.constraints, reader, region.sums
@@ -167,6 +171,12 @@ class Verification:
             return
         if members & setting.guarded:
             raise NoProductForm("there are too many states to weigh the functional rates in")
+        overloaded = [g for g in groups if isinstance(g, SharedFactor) and g.load >= CRITICAL]
+        has_resets = any(self.chains.frame(number).resets.any() for number in automata)
+        if overloaded and not (self.approximate or bound or has_resets):
+            self._overloaded += overloaded
+            self.region.gauges += len(populations)
+            return
         for group in groups:
             self.region.place_group(group)
             self._record(KOLMOGOROV, group.error)
@@ -350,6 +360,15 @@ class Verification:
             for population, ratio in zip(populations, ratios, strict=True):
                 flows[np.isin(self.cooperation.receiver, population.automata)] *= ratio
         return flows
+
+    def _check_stations(self) -> None:
+        """A chain whose states have an invariant measure of infinite mass has no stationary law."""
+        if self._overloaded:
+            worst = max(self._overloaded, key=lambda station: station.load)
+            raise Unstable(
+                f"automata {worst.names} share the load {worst.load:.6g}, so they grow without end "
+                "and there is no steady state; lower what enters them, or raise what leaves them"
+            )
 
     def _check_conditioning(self) -> None:
         root = self.candidate.root
