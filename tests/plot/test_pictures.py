@@ -63,6 +63,13 @@ def test_a_sweep_has_a_curve_for_each_other_value(ax):
     assert ax.lines[1].get_xydata().tolist() == [[1, 2], [2, 4], [3, 6]]
 
 
+@pytest.mark.parametrize("given", [tuple, iter])
+def test_a_sweep_takes_its_results_as_any_iterable(ax, given):
+    rows = [{"a": a, "b": b, "y": a * b, "error": None} for a in (3, 1, 2) for b in (1, 2)]
+    plot.sweep(SweepTable(["a", "b"], rows), given(["y"]), ax=ax)
+    assert (legend(ax), ax.get_ylabel()) == (["b=1", "b=2"], "y")
+
+
 def test_convergence_needs_iterations(ax):
     result = solve(TRIGGERS, truncate=5, solver="gauss-seidel")
     assert plot.convergence(result, ax=ax).lines[0].get_ydata()[-1] == result.error
