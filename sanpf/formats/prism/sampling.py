@@ -35,6 +35,8 @@ _TESTS = 16
 """Counts of the pairs. So many stop a clear case early, and take a small part of the time."""
 _PIONEERS = 2000
 """Walkers that go ahead. Their moves take about as long as the calls that make them."""
+_MANY_MODULES = 10
+"""Modules in one move. Up to so many, the usual work lets each walker make some dozens of moves."""
 _NARROW = 8
 """Values of a range. Single steps cross so few as soon as strides would."""
 
@@ -53,15 +55,17 @@ def surely_exceeds(
             cases = [each[k if len(move) == 1 else random.integers(len(each))] for each in move]
             work -= _offer(variables, columns, cases, random)
 
+    # Where many modules move at once, each offer costs more, and so would the search.
+    budget = _MOST_WORK * max(1, max(map(len, moves), default=0) // _MANY_MODULES)
     turn, spreads = itertools.cycle(turns), list[int]()
     for test in range(_TESTS if turns else 0):
         if test == 1:  # a few get far at little cost, and the bound holds from any reachable start
             columns = {name: column[:_PIONEERS] for name, column in columns.items()}
-            walk(_MOST_WORK // 4)
+            walk(budget // 4)
             drawn = random.integers(_PIONEERS, size=count)
             columns = {name: column.take(drawn, mode="wrap") for name, column in columns.items()}
             spreads.clear()
-        walk(_MOST_WORK // _TESTS)
+        walk(budget // _TESTS)
         # Valuations that share a key only make the bound lower.
         keys = sum(c.astype(np.int64) * random.integers(2**62) for c in columns.values())
         _, alone, pairs, *_ = np.bincount(np.unique(keys, return_counts=True)[1], minlength=3)
