@@ -9,7 +9,18 @@ from scipy.linalg import expm
 from sanpf import UP, Network, NoProductForm, SanpfWarning, solve
 from sanpf.model.states import NATURALS
 from sanpf.productform.routes.search import find_product_form
-from sanpf.stations import IS, PS, Coxian, Priority, Queue, Station, assemble, connect, from_demands
+from sanpf.stations import (
+    IS,
+    PS,
+    Coxian,
+    Priority,
+    Queue,
+    Station,
+    assemble,
+    connect,
+    from_demands,
+    jackson,
+)
 from tests.test_station_measures import close
 from tests.test_station_orders import chain_from
 
@@ -86,3 +97,12 @@ def test_twenty_thousand_customers():
     result = solve(from_demands({"a": 0.001, "b": 0.0009}, customers=20_000, think=20))
     expected = throughput_by_mva(np.array([0.001, 0.0009]), 20_000, 20)
     assert result.station(None).throughput == close(expected)
+
+
+def test_many_long_queues_with_any_routing():
+    random = np.random.default_rng(0)
+    routing, rates = random.dirichlet(np.ones(30), 30), random.uniform(1, 2, 30)
+    result = find_product_form(jackson(None, rates, routing, customers=[500] + [0] * 29))
+    visits = np.linalg.matrix_power(routing, 100)[0]
+    flows = [result.station(f"q{k}").throughput for k in range(30)]
+    assert flows == close(visits * throughput_by_mva(visits / rates, 500, 0))

@@ -32,6 +32,10 @@ _MOST_LEVELS = 600_000
 """States of a birth-and-death automaton. Each Newton step solves them all, several times."""
 _MOST_BANDED = 2400
 """States of any other cut automaton. It is about the most that is reduced as a dense matrix."""
+_FEW_LEVELS = 3
+"""Levels. They show the load of a queue whose rates are the same at every level."""
+_WORTH_SHORTENING = 10_000
+"""Levels in all. Solving fewer, at each Newton step, is quicker than laying out other frames."""
 _QUICK_GUARDED = 256
 """States of an automaton under a guard. With more, listing the joint states takes seconds."""
 
@@ -76,7 +80,9 @@ class Setting:
         self.terms = condensed(cooperation, terms)
         self.populations = find_populations(cooperation, self.terms, self.start)
         # The load of a counter may pass 1, so it is not normalised alone, and a few levels show it.
-        self.bounds = {n: max(3, max(self.starts[n])[0]) for group in self.groups for n in group}
+        self.bounds = {
+            n: max(_FEW_LEVELS, max(self.starts[n])[0]) for group in self.groups for n in group
+        }
         for cap in self.caps:
             for number, column in cap.sum.columns.items():
                 if not cooperation.spaces[number].finite:
@@ -104,6 +110,22 @@ class Setting:
     def chains(self, cuts: dict[int, int] | None = None) -> Chains:
         """The isolated automata."""
         return Chains(self.cooperation, self.terms, self.starts, self.bounds, cuts or {})
+
+    def shortened(self, cuts: dict[int, int]) -> Chains | None:
+        """The same with few levels of a closed network's plain queues; None if that saves little.
+
+        Their reversed rates are the same at every level, so the equations are too.
+        """
+        varying = {term.automaton for term in self.terms if term.shape.factor.reads}
+        short = {
+            number: max(_FEW_LEVELS, max(self.starts[number])[0])
+            for population in self.populations
+            for number in set(population.automata) - varying
+            if self.cooperation.spaces[number] is NATURALS and population.total > _FEW_LEVELS
+        }
+        if sum(self.bounds[number] - level for number, level in short.items()) < _WORTH_SHORTENING:
+            return None
+        return Chains(self.cooperation, self.terms, self.starts, self.bounds | short, cuts)
 
 
 class Candidate:
@@ -149,7 +171,9 @@ class Candidate:
             self._check_sizes()
             chains.check()
             self.system = pose(chains)
-            self.root = solve_system(chains, self.system, average, self.budget)
+            short = None if average is Average.FLOW else self.setting.shortened(cuts)
+            posed = (short, pose(short)) if short else (chains, self.system)
+            self.root = solve_system(*posed, average, self.budget)
             self.coefficients = chains.coefficients(product(self.values, self.system.driven_by))
             solved = zip(chains.isolators, self.coefficients, strict=True)
             self.laws: list[IsolatedLaws] = [isolator.solve(rates) for isolator, rates in solved]

@@ -165,13 +165,12 @@ class Series(NamedTuple):
         """Horner's rule, after the geometric part has been summed by its recurrence."""
         shape = table.shape[: len(self.axes)]
         last = sum(shape) - len(shape)
-        fronts, order, back = _fronts(shape)
-        flat = np.ascontiguousarray(table).reshape(len(order), -1)[order]
+        fronts, order, place, back = _fronts(shape)
+        flat = np.ascontiguousarray(table).reshape(len(order), -1).take(order, axis=0)
         result = np.zeros((len(order) + 1, flat.shape[1]))
 
         def onward(rows: slice) -> Floats:
-            steps = zip(self.shares.tolist(), back, strict=True)
-            return np.asarray(sum(share * result[after[rows]] for share, after in steps))
+            return np.asarray(np.einsum("a,aij->ij", self.shares, result.take(back[:, rows], 0)))
 
         head = last + 1
         if self.settled < last:
@@ -184,8 +183,7 @@ class Series(NamedTuple):
         for count in reversed(range(head)):  # a total nearer the top has no room for so many
             rows = slice(fronts[last + 1 - count])
             result[rows] = np.exp(self.log[count]) * flat[rows] + onward(rows)
-        flat[order] = result[:-1]
-        return flat.reshape(table.shape)[tuple(map(slice, sizes))]
+        return result.take(place, axis=0).reshape(table.shape)[tuple(map(slice, sizes))]
 
     def moments(self, table: NDArray[Any]) -> Floats:
         """Σ weight(c)·table[c]·c along each axis, where the weights are multinomial."""
@@ -200,9 +198,9 @@ class Series(NamedTuple):
 
 
 @lru_cache(maxsize=2)
-def _fronts(shape: tuple[int, ...]) -> tuple[list[int], Integers, list[Integers]]:
-    """The cells of a box from its top down: where each distance begins, the cells, and for each
-    axis the place of the next cell along it, which is one past the end where there is none.
+def _fronts(shape: tuple[int, ...]) -> tuple[list[int], Integers, Integers, Integers]:
+    """The cells of a box from its top down: where each distance begins, the cells, each one's
+    place among them, and for each axis the place of the next cell along it, or one past the end.
     """
     room = reduce(np.add.outer, (np.arange(size, dtype=np.int32)[::-1] for size in shape)).ravel()
     order = np.argsort(room.astype(np.min_scalar_type(room.max())), kind="stable")
@@ -213,4 +211,4 @@ def _fronts(shape: tuple[int, ...]) -> tuple[list[int], Integers, list[Integers]
         after = np.roll(place.reshape(shape), -1, axis)
         after[(slice(None),) * axis + (-1,)] = len(order)
         following.append(after.ravel()[order])
-    return np.append(0, np.cumsum(np.bincount(room))).tolist(), order, following
+    return np.append(0, np.cumsum(np.bincount(room))).tolist(), order, place, np.array(following)
