@@ -54,6 +54,7 @@ def test_priority_among_more_customers_than_a_first_cut_would_hold(keeps_station
     assert cycles == close(throughput_by_mva(np.array([1 / 3, 1 / 4]), 34, 5))
     if keeps_stations:
         assert [result.cuts[name][1] for name in ("cpu.x", "disk.x")] == [21, 21]
+        assert not result.notes
 
 
 def test_only_classes_that_no_one_enters_are_closed():

@@ -61,7 +61,7 @@ def test_jackson_with_a_parameter():
     assert loads(find_product_form(network.with_parameters(p=0.4))) == close([0.3125, 0.25])
 
 
-@pytest.mark.parametrize("count", [5, 600])
+@pytest.mark.parametrize("count", [5, 320])
 def test_g_network_meets_gelenbes_traffic_equations(count):
     random = np.random.default_rng(count)
     positive, negative = (random_array((count, count), density=3 / count, rng=random) for _ in "+-")

@@ -145,7 +145,8 @@ class ChainLaw(StationaryLaw):
         yield from reducibility(
             limit.closed_classes, limit.transient_states * (not self._compiled.flying)
         )
-        tails = list(self._chain.tails.items())
+        closed = self.network.closed_levels()
+        tails = [(s, t) for s, t in self._chain.tails.items() if t.mass or s[0] not in closed]
         if tails[MOST_ALIKE + 1 :]:  # the worst are told, and the next stands for the rest
             tails.sort(key=lambda t: (t[1].ratio < CRITICAL, -max(t[1].mass, t[1].escape)))
         for number, ((name, sign), tail) in enumerate(tails[: MOST_ALIKE + 1]):
