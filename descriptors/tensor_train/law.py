@@ -34,9 +34,6 @@ _COARSEST = 1e-2
 _PATIENCE = 4
 """Rungs, or five times the rank. An error that they do not halve will not reach any tolerance."""
 
-_CHEAP_RUNGS = 6
-"""Rungs. Each later one may take a minute, so the patience is then one rung less."""
-
 
 class Answer(NamedTuple):
     """A value, and an estimate of its absolute error that is meant to cover it."""
@@ -167,8 +164,7 @@ class TensorTrain:
                 errors.append(error)
                 if error < math.inf and rounding > tol * (size + error):
                     raise NotConverged("rounding hides the rest")
-                recent = _PATIENCE - (len(errors) > _CHEAP_RUNGS)
-                if not min(errors[-recent:]) <= min(errors[:-recent], default=math.inf) / 2:
+                if not min(errors[-_PATIENCE:]) <= min(errors[:-_PATIENCE], default=math.inf) / 2:
                     raise NotConverged("higher ranks have stopped helping")
                 if len(errors) >= _PATIENCE:
                     ladder.foresee(len(errors) - 1, (error / size if error < size else 1) / tol)
