@@ -33,6 +33,12 @@ if TYPE_CHECKING:
 COMPILE_ABOVE = 20_000
 """Up to this many states, products use a sparse matrix, so that nothing waits for a compiler."""
 
+_ENTRIES_BEFORE_KERNELS = 400_000_000
+"""Entries of that matrix. Reading so many takes as long as loading the kernels."""
+
+_ENTRIES_PER_CALL = 10_000
+"""Entries. A call of a kernel costs as much, so a smaller matrix never gains by one."""
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -137,7 +143,7 @@ class Descriptor(LinearOperator):
         self.layout, self.shares, self.rows = layout, shares, shares[self.comm.rank]
         offsets = layout.states.offsets
         self.own = slice(int(offsets[self.rows.start]), int(offsets[self.rows.stop]))
-        self.own_size = self.own.stop - self.own.start
+        self.own_size, self._entries_read = self.own.stop - self.own.start, 0
         self.threads = max(thread_count() // self.comm.neighbours, 1)
         super().__init__(np.float64, (layout.states.size,) * 2)
 
@@ -237,7 +243,7 @@ class Descriptor(LinearOperator):
         if not (isinstance(out, np.ndarray) and out.dtype.kind == "f" and out.flags.writeable):
             raise InvalidInput("out must be a writeable array of real floating-point numbers")
         x = self._doubles(x)
-        if self._small:
+        if self._by_matrix():
             out[:] = shift * x + scale * (self._explicit_transposed @ x)
         elif is_plain(out):
             self.engine.multiply(x, out, float(shift), float(scale))
@@ -286,6 +292,13 @@ class Descriptor(LinearOperator):
     def _small(self) -> bool:
         return self.shape[0] <= COMPILE_ABOVE and self.comm.size == 1
 
+    def _by_matrix(self) -> bool:
+        """Whether the next product uses the sparse matrix, as until the kernels would have paid."""
+        if not self._small or self._entries_read > _ENTRIES_BEFORE_KERNELS:
+            return False
+        self._entries_read += max(self._explicit_transposed.nnz - _ENTRIES_PER_CALL, 0)
+        return True
+
     @cached_property
     def _explicit_transposed(self) -> csr_array:
         return csr_array(self.to_sparse().T)
@@ -302,7 +315,7 @@ class Descriptor(LinearOperator):
     def multiply_right(self, x: Vector) -> Vector:
         """Q·x, on this process's part of the vectors."""
         x = self._doubles(x)
-        if self._small:
+        if self._by_matrix():
             product: Vector = self._explicit_transposed.T @ x
             return product
         out = np.empty(self.own_size)

@@ -64,3 +64,10 @@ def on_cycle(graph: csr_array) -> NDArray[np.bool_]:
     """For each node, whether some path leads back to it."""
     part = components(graph, strong=True)
     return np.asarray((np.bincount(part)[part] > 1) | (graph.diagonal() != 0))
+
+
+def topological_order(graph: csr_array) -> Indices | None:
+    """The nodes, each before those that it leads to; None if that is not found, as with a cycle."""
+    # SciPy numbers the parts as its search finishes them, which is checked here.
+    part, (source, target) = components(graph, strong=True), graph.tocoo().coords
+    return np.argsort(-part) if (part[source] > part[target]).all() else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,11 @@ class Engine:
         work = row_work(layout)[own.start : own.stop]
         self.parts = divide(work, int(np.clip(work.sum() // _WORK_PER_THREAD, 1, threads)))
         # A product does not depend on who computes a row, so a quicker thread may take more.
-        pieces = np.clip(work.sum() // _WORK_PER_THREAD, 1, _PIECES_PER_THREAD * threads)
-        self._pieces = divide(work, int(pieces)) if threads > 1 else self.parts
+        most = _PIECES_PER_THREAD * threads if threads > 1 else 1
+        pieces = int(np.clip(work.sum() // _WORK_PER_THREAD, 1, most))
+        self._pieces = [(rows, 0, 1) for rows in divide(work, pieces)]
+        if len(own) < pieces:
+            self._pieces = [(range(len(own)), part, pieces) for part in range(pieces)]
 
         edges = layout.edges
         edges = edges.select((own.start <= edges.target) & (edges.target < own.stop))
@@ -99,7 +102,7 @@ class Engine:
         self._check(x, out, *([entry] if restart else []))
         self._run(
             kernels.sweep,
-            self.parts,
+            [(rows,) for rows in self.parts],
             backward,
             relaxation,
             restart,
@@ -114,13 +117,14 @@ class Engine:
         if not all(is_plain(each) and each.shape == (self._length,) for each in vectors):
             raise InvalidInput(f"the kernels need contiguous doubles of length {self._length}")
 
-    def _run(self, kernel: Callable[..., None], parts: list[range], *arguments: Any) -> None:
-        waiting = iter(parts)
+    def _run(self, kernel: Callable[..., None], tasks: Sequence[Any], *arguments: Any) -> None:
+        """A task is some rows, and the kernel's next arguments."""
+        waiting = iter(tasks)
 
         def work(_: range) -> None:
             sources = np.empty(self._most_edges + 4, dtype=kernels.SOURCE)
-            for part in waiting:
-                kernel(self._rows, self._blocks, part.start, part.stop, sources, *arguments)
+            for rows, *own in waiting:
+                kernel(self._rows, self._blocks, rows.start, rows.stop, sources, *own, *arguments)
 
         in_threads(work, self.parts)
 

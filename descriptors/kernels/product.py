@@ -151,13 +151,14 @@ def _exit_rates(rows: PackedRows, row: int, chunk: int) -> Any:
 @kernel
 def multiply(
     rows: PackedRows, blocks: PackedBlocks, first: int, stop: int, sources: Any,
-    shift: float, scale: float, x: Any, remote: Any, y: Any,
+    part: int, parts: int, shift: float, scale: float, x: Any, remote: Any, y: Any,
 ) -> None:  # fmt: skip
-    """``y = shift * x + scale * x Q`` on some rows."""
+    """``y = shift * x + scale * x Q`` on one of some equal `parts` of each of some rows."""
     for number in range(first, stop):
         row, start, end = U(number), rows.offsets[number], rows.offsets[number + 1]
         located = _locate(rows, row, x, remote, y, 0, 0, sources)
-        for chunk in range((end - start + WIDTH - 1) // WIDTH):
+        chunks = (end - start + WIDTH - 1) // WIDTH
+        for chunk in range(chunks * part // parts, chunks * (part + 1) // parts):
             at = start + chunk * WIDTH
             inflow = _inflow(blocks, sources, located, chunk, _AHEAD)
             staying = multiply_add(splat(-scale), _exit_rates(rows, row, chunk), splat(shift))

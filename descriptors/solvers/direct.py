@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.sparse import csc_array, diags_array
+from scipy.sparse import csc_array, csr_array, diags_array
+from scipy.sparse.linalg import spsolve_triangular
 
+from descriptors.arrays import Vector
 from descriptors.errors import TooLarge
 from descriptors.factors import factorise
+from descriptors.graphs import topological_order
 from descriptors.runtime.machine import require_memory
 
 from .dissection import dissected_law
@@ -23,7 +26,9 @@ _FILL_GUESS = 40
 
 def gth(run: Run, max_flops: float = math.inf) -> None:
     """State reduction. It does not iterate, and every entry has a small relative error."""
-    run.adopt(stationary(run.chain.rates(), max_flops), error=0.0)
+    rates = run.chain.rates()
+    law = _without_cycles(rates) if run.chain.restart else None
+    run.adopt(stationary(rates, max_flops) if law is None else law, error=0.0)
     run.exact = True
 
 
@@ -31,12 +36,30 @@ def planar_gth(run: Run) -> None:
     """State reduction, if the chain is nearly as easy to cut apart as a plane grid."""
     rates = off_diagonal(run.chain.rates())
     rates, flops = rates / rates.data.max(), _FLOPS_PER_STATE * run.chain.size
-    band = narrow_band(rates, flops)
-    law = band.stationary(rates.data) if band else dissected_law(rates, flops)
+    law = _without_cycles(rates) if run.chain.restart else None
+    if law is None:
+        band = narrow_band(rates, flops)
+        law = band.stationary(rates.data) if band else dissected_law(rates, flops)
     if law is None:
         raise TooLarge("state reduction found no quick dissection")
     run.adopt(law, error=0.0)
     run.exact = True
+
+
+def _without_cycles(rates: csr_array) -> Vector | None:
+    """The law, but for a factor, if every cycle passes through the last state.
+
+    So it is in an epidemic, or in a system without repair. Each state's inflow then comes from
+    earlier ones, and one pass that only adds gives them all.
+    """
+    among, exits = rates[:-1, :-1], rates.sum(axis=1)
+    if (order := topological_order(among)) is None:
+        return None
+    chances = (diags_array(1 / exits[:-1]) @ among)[order][:, order]
+    entered = rates[[-1]].toarray()[0, order] / exits[-1]
+    visits = np.ones(len(exits))
+    visits[order] = spsolve_triangular(-chances.T, entered, unit_diagonal=True)
+    return visits / exits
 
 
 def lu(run: Run) -> None:

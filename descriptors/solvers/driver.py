@@ -171,7 +171,7 @@ def _longest_dimension(run: Run) -> int:
     inner = states.grid.coordinates(
         None, np.concatenate(states.sets), range(states.grid.split, len(states.grid.sizes))
     )
-    return max(len(np.unique(c)) for c in (*states.outer.T, *inner.values()))
+    return max(int(np.count_nonzero(np.bincount(c))) for c in (*states.outer.T, *inner.values()))
 
 
 def _apply(solver: Solver, run: Run) -> None:

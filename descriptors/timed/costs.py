@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from descriptors.descriptor import COMPILE_ABOVE, Descriptor
+from descriptors.descriptor import Descriptor
 
 _PER_CALL = 1.5e-5
 """Seconds, measured: Python's overhead for one product."""
@@ -19,9 +19,9 @@ _PER_FILL = 7e-8
 
 
 def step(descriptor: Descriptor) -> float:
-    """Seconds for one step of uniformisation."""
-    each = _PER_MOVE if descriptor.shape[0] > COMPILE_ABOVE else _PER_ENTRY
-    return _PER_CALL + each * descriptor.layout.transitions
+    """Seconds for one of many steps of uniformisation, by the sparse matrix or the kernels."""
+    moves = descriptor.layout.transitions
+    return _PER_CALL + min(_PER_ENTRY * moves, _PER_CALL + _PER_MOVE * moves)
 
 
 def dense_product(states: int) -> float:
