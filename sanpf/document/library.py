@@ -36,7 +36,7 @@ TEMPLATES: dict[str, dict[str, Any]] = {
     "IS": {"service": 1},
     "LCFS": {"service": 2},
     "FCFS": {"service": 2},
-    "Priority": {"service": {"classes": {"high": 4, "low": 2}}},
+    "Priority": {"service": {"classes": {"high": 4, "low": 2}, "order": ["high", "low"]}},
     "Retrial": {"rate": 2, "retry": 1},
     "MMPP": {"rates": [0.5, 1.5], "switching": [[0, 1], [1, 0]]},
     "MAP": {"D0": [[0, 2], [0, 0]], "D1": [[0, 0], [2, 0]]},
@@ -160,8 +160,11 @@ def _read(item: Item, kind: str, names: Names, space: Any) -> Any:
     is_record = isinstance(item.value, dict)
     match kind:
         case "services" | "counts" if is_record and item["classes"]:
-            classes = item.only(["classes"])["classes"].members()
-            return {name: _read(each, kind[:-1], names, space) for name, each in classes.items()}
+            classes = item.only(["classes", "order"])["classes"].members()
+            order = [each.text() for each in item["order"].elements()] if item["order"] else classes
+            if sorted(order) != sorted(classes):
+                raise item["order"].error(f"it must list each class once: {', '.join(classes)}")
+            return {name: _read(classes[name], kind[:-1], names, space) for name in order}
         case "services" | "service" if is_record:
             lists = (item.only(["rates", "proceed"])[key] for key in ("rates", "proceed"))
             with item.blamed():
@@ -234,7 +237,9 @@ def _write(value: Any, kind: str, spell: Spelling, given: Mapping[str, Any]) -> 
     match kind:
         case "services" | "counts" if isinstance(value, Mapping):
             classes = {name: _write(each, kind, spell, given) for name, each in value.items()}
-            return classes.get(None, {"classes": classes})
+            # Tools may sort an object's keys, and a priority station goes by this order.
+            order = {"order": list(classes)} if kind == "services" else {}
+            return classes.get(None, {"classes": classes} | order)
         case "services" | "service" if isinstance(value, Coxian):
             return {
                 "rates": [*map(spell, value.rates)],

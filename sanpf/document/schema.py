@@ -120,7 +120,10 @@ def _definitions() -> dict[str, Schema]:
             expression, _record({"rates": _ref("list"), "proceed": _ref("list")}, ["rates"])
         ),
         **{
-            f"{one}s": _either(_ref(one), _record({"classes": _by_name(_ref(one))}, ["classes"]))
+            f"{one}s": _either(
+                _ref(one),
+                _record({"classes": _by_name(_ref(one)), "order": _ref("names")}, ["classes"]),
+            )
             for one in ("service", "count")
         },
         "outputs": _by_name(moves),

@@ -71,6 +71,17 @@ def test_every_example_keeps_its_answers(name, copies):
         assert list(found) == list(expected) and found == approx(expected, rel=1e-12)
 
 
+def test_a_priority_station_keeps_its_order_when_a_tool_sorts_the_keys(tmp_path):
+    cpu = s.Priority("cpu", {"urgent": 4, "batch": 2}, capacity=30)
+    links = [s.connect(s.Source(kind, 0.5), cpu[kind]) for kind in ("urgent", "batch")]
+    save(s.assemble(links), path := tmp_path / "m.json")
+    path.write_text(text := json.dumps(json.loads(path.read_text()), sort_keys=True))
+    assert solve(load(path)).station("cpu", "urgent").response_time == approx(1 / (4 - 0.5))
+    path.write_text(text.replace('["urgent", "batch"]', '["urgent"]'))
+    with pytest.raises(ModelError, match="must list each class once: batch, urgent"):
+        load(path)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(2))
 def test_random_networks_keep_their_generator(seed, kind, copies):

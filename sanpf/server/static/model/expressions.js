@@ -9,7 +9,7 @@ const WORDS = ["LEVEL", "PHASE", "and", "or", "not", "if", "else", "True", "Fals
 
 /** The keys of a record that hold names or labels, and not expressions. */
 const LITERAL = new Set(
-  "name type label emits otherwise automaton from to input output states lossy full reset initial arcs".split(
+  "name type label emits otherwise automaton from to input output states lossy full reset initial arcs order".split(
     " ",
   ),
 );

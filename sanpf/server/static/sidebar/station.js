@@ -93,13 +93,18 @@ const portsOfClass = (name) => ({ input: name, output: name });
  */
 function classesEditor(index, { help }) {
   const path = ["stations", index];
-  const names = Object.keys(state.model.stations[index].service?.classes ?? {});
+  const { service } = state.model.stations[index];
+  /** @type {string[]} */
+  const names = service?.order ?? Object.keys(service?.classes ?? {});
   const add = () =>
     edit((draft) => {
       const station = draft.stations[index];
       const name = freshName("class", names);
-      if (names.length) return (station.service.classes[name] = 1);
-      station.service = { classes: { [name]: station.service } };
+      const classes = names.length
+        ? { ...station.service.classes, [name]: 1 }
+        : { [name]: station.service };
+      station.service = { classes, order: [...names, name] };
+      if (names.length) return;
       station.customers &&= { classes: { [name]: station.customers } };
       renamePort(draft, station.name, PLAIN, portsOfClass(name));
     });
@@ -112,6 +117,7 @@ function classesEditor(index, { help }) {
       if (isLast) station[key] = station[key]?.classes?.[name];
       else renameOrDrop(station[key]?.classes, name, fresh);
     }
+    if (!isLast) station.service.order = names.flatMap((n) => (n === name ? (fresh ?? []) : n));
   };
   /** @type {(own: Path) => ReturnType<typeof row>} */
   const customers = (own) =>
