@@ -14,12 +14,16 @@ from descriptors.factors import factorise
 from descriptors.graphs import topological_order
 from descriptors.runtime.machine import require_memory
 
-from .dissection import dissected_law
+from .dissection import dissected_law, first_cut
+from .fronts import without_hubs
 from .gth import narrow_band, off_diagonal, stationary
 from .run import Run
 
 _FLOPS_PER_STATE = 2e5
 """Floating-point operations: about 10 µs, which is what multilevel would take for each state."""
+_FLAT_MOVES = 3
+"""Moves from a state, on average. With so few the chain may be a tree, which needs no cut."""
+
 _FILL_GUESS = 40
 """Entries of the factors for each entry of Q, as is typical of a two-dimensional grid."""
 
@@ -44,6 +48,14 @@ def planar_gth(run: Run) -> None:
         raise TooLarge("state reduction found no quick dissection")
     run.adopt(law, error=0.0)
     run.exact = True
+
+
+def is_bulky(run: Run) -> bool:
+    """Whether the chain is like a grid of three or more dimensions, so that no cut is small."""
+    layout, size = run.chain.descriptor.layout, run.chain.size
+    if layout.transitions <= _FLAT_MOVES * size:
+        return False
+    return first_cut(without_hubs(layout.rates(), None)[0])[1] > _FLOPS_PER_STATE * size
 
 
 def _without_cycles(rates: csr_array) -> Vector | None:

@@ -57,8 +57,8 @@ def dissected_law(matrix: csr_array, max_flops: float) -> Vector | None:
 
     count = matrix.shape[0]
     graph, order, plain = without_hubs(matrix, _likely_state(matrix))
-    first = _distances(graph, int(_distances(graph, 0).argmax()))
-    if _FLOPS_PER_CUBED_CUT * float(np.count_nonzero(first == _middle(first))) ** 3 > max_flops:
+    first, flops = first_cut(graph)
+    if flops > max_flops:
         return None
     cuts = [*_cuts(_coordinates(graph, first), np.arange(plain)), (np.arange(plain, count - 1), 1)]
     order[:-1] = order[joined([states for states, _ in cuts])]
@@ -94,6 +94,12 @@ def dissected_law(matrix: csr_array, max_flops: float) -> Vector | None:
     law = np.empty(count)
     law[order] = ordered
     return law / law.sum() if times.max() <= _LONGEST_TIME else None
+
+
+def first_cut(graph: csr_array) -> tuple[Any, float]:
+    """The distances from a far state, and the least work that a cut halfway along them takes."""
+    first = _distances(graph, int(_distances(graph, 0).argmax()))
+    return first, _FLOPS_PER_CUBED_CUT * float(np.count_nonzero(first == _middle(first))) ** 3
 
 
 def _removed(front: Vector, states: Indices, size: int, panels: list[Panel]) -> Vector:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -148,10 +149,14 @@ def _candidates(run: Run) -> Iterator[tuple[str, Solver, float]]:
             yield "gth", direct.gth, math.inf
         return
     thin = size <= _THIN_STATES and size <= _THIN_WIDTH * _longest_dimension(run)
-    if size <= COMPILE_ABOVE or thin:
-        yield "gth", partial(direct.gth, max_flops=QUICK_FLOPS), math.inf
     planar = COMPILE_ABOVE < size <= LAST_RESORT_STATES
     planar &= descriptor.layout.transitions <= _PLANAR_MOVES * size
+    # One long dimension may hold many variables, so there the graph must decide.
+    if size > COMPILE_ABOVE and (thin or planar) and len(descriptor.rows) == 1:
+        with suppress(TooLarge):
+            thin, planar = (False, False) if direct.is_bulky(run) else (thin, planar)
+    if size <= COMPILE_ABOVE or thin:
+        yield "gth", partial(direct.gth, max_flops=QUICK_FLOPS), math.inf
     # With one row, the aggregated chain is the whole chain, and each iteration is costly.
     if planar and len(descriptor.rows) == 1:
         yield "gth", direct.planar_gth, math.inf

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.sparse import linalg
 
 from descriptors.arrays import Vector
-from descriptors.errors import OutOfMemory
+from descriptors.errors import NotConverged, OutOfMemory
 from descriptors.runtime.machine import require_memory
 from descriptors.settings import CLEAR_OF_FLOOR, FLOOR
 
-from .chain import DAMPED, Map
+from .chain import DAMPED, SMOOTHING, Map
 from .iteration import STALL_WINDOW, affordable_depth, iterate
 from .run import Run
 from .safeguards import confirm, refuse_weak_links, spread_out
@@ -24,6 +24,9 @@ _DEPTH = 5
 """Past iterates in Anderson's mix. Each costs a vector of memory, and more gain little."""
 _VECTORS = 4
 """Vectors: the law, its image, one between two sweeps, and the second start."""
+_SWEEPS_ALONE = 100
+"""Iterations of sweeps. They cost about as much as aggregating a single row until it converges."""
+
 _LAZINESS = 0.9
 """Share of the longest step that keeps P non-negative. The rest is a self-loop, against periods."""
 _KRYLOV_STEPS = 20
@@ -41,6 +44,13 @@ def aggregation(run: Run) -> None:
     chain = run.chain
     depth = affordable_depth(run, _DEPTH, _VECTORS)
     refuse_weak_links(run)
+    # One row is its own aggregated chain, which is costly to group, so sweeps are tried alone.
+    if len(chain.descriptor.layout.states.rows) == 1:
+        before = run.law.copy(), run.error, dict(run.amplification)
+        with suppress(NotConverged):
+            if iterate(run, chain.sweeps(2 * SMOOTHING), depth, haste=_SWEEPS_ALONE):
+                return confirm(run)
+        run.vector, run.error, run.amplification = before
     if not run.error <= run.settings.tol:
         chain.approach(run.law)
     step = partial(iterate, run, aggregating=True)

@@ -30,6 +30,8 @@ _LISTED_AT_ONCE = 1 << 20
 
 _MANY_READS = 30_000
 """Automata read, summed over all rates. Looking for a product form then takes seconds."""
+_READS_PER_EVENT = 25
+"""Automata read. Trying the roles of an event and listing its moves take as long."""
 _FEW_COUNTS = 2_000_000
 """States of a lumped chain. So many are solved in seconds too."""
 
@@ -121,14 +123,15 @@ def _by_simulation(request: Request) -> Solution:
 
 
 def _counting_is_quicker(model: Model) -> bool:
-    """Whether many copies read each other, and their counts are few.
+    """Whether many copies read or meet each other, and their counts are few.
 
     Looking for a product form reads each rate in full, so it takes the square of their number.
     """
     rates = [event.rate for event in model.events]
     rates += [rate for part in model.parts() for rate, _ in part.moves.terms]
-    lumping = lump(model) if sum(len(rate.reads) for rate in rates) > _MANY_READS else None
-    return lumping is not None and model.finite and lumping.most_states <= _FEW_COUNTS
+    reads = sum(len(rate.reads) for rate in rates) + _READS_PER_EVENT * len(model.events)
+    lumping = lump(model) if model.finite and reads > _MANY_READS else None
+    return lumping is not None and lumping.most_states <= _FEW_COUNTS
 
 
 def _by_best_route(request: Request) -> Solution:

@@ -50,6 +50,18 @@ def test_threaded_kernel_equals_the_kronecker_sum(seed, monkeypatch):
     assert len(found.engine.parts) == 3
 
 
+def test_threads_share_one_row_once_the_sparse_products_have_cost_enough(monkeypatch):
+    monkeypatch.setattr(module, "_ENTRIES_BEFORE_KERNELS", 20_000)
+    monkeypatch.setattr(engine, "_WORK_PER_THREAD", 1)
+    monkeypatch.setenv("SANPF_THREADS", "3")
+    random = np.random.default_rng(0)
+    terms, x = [Term([random.random((150, 150))])], random.normal(size=150)
+    found, expected = Descriptor([150], terms), dense_generator([150], terms)
+    for count in range(4):
+        np.testing.assert_allclose(found.multiply(x, np.zeros(150)), x @ expected, atol=1e-11)
+        assert ("engine" in vars(found)) == (count >= 2)
+
+
 def small():
     return Descriptor([3, 3], [Term([DOWN, UP], 2.0), Term([UP, DOWN], 5.0)], start=[2, 0])
 

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+import descriptors
+from descriptors.solvers import direct
 from descriptors.solvers.dissection import dissected_law
 from descriptors.solvers.gth import stationary
-from sanpf import DOWN, LEVEL, UP, Automaton, Event, Network, solve
+from sanpf import DOWN, LEVEL, UP, Automaton, Event, Network, passage_time, solve
 from tests import oracle
+from tests.chains import geometric
 from tests.descriptors.test_reduction import line
 
 
@@ -61,3 +64,25 @@ def test_predators_and_prey_are_solved_exactly():
     assert result.solver == "gth"
     gained = result.throughput("eat") + result.probability(hunters.state < 300)
     assert 0.5 * result.mean(hunters) == pytest.approx(gained, rel=1e-12)
+
+
+def test_a_solid_grid_in_one_dimension_is_swept_without_a_try_at_reduction(monkeypatch):
+    ones = np.ones(15)
+    rates = sparse.kronsum(grid(*[line(ones, 2 * ones)] * 2), grid(*[line(ones, 3 * ones)] * 2))
+    for name in ("gth", "planar_gth"):
+        monkeypatch.setattr(direct, name, None)
+    limit = descriptors.stationary(descriptors.Descriptor([16**4], [descriptors.Term([rates])]))
+    laws = [geometric(ratio, 16) for ratio in (1 / 3, 1 / 3, 1 / 2, 1 / 2)]
+    assert np.abs(limit.vector - np.einsum("a,b,c,d->abcd", *laws).ravel()).sum() < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_transient_part_without_cycles_takes_one_pass(seed, monkeypatch):
+    monkeypatch.setattr(direct, "stationary", None)
+    random, order = np.random.default_rng(seed), np.random.default_rng(seed).permutation(80)
+    rates = np.triu(10 ** random.uniform(-3, 3, (80, 80)) * (random.random((80, 80)) < 0.1), 1)
+    rates += np.eye(80, k=1)
+    times = np.linalg.solve((np.diag(rates.sum(axis=1)) - rates)[:-1, :-1], np.ones(79))
+    first, last = np.argsort(order)[[0, -1]].tolist()
+    network = Network([Automaton("a", rates[order][:, order])], initial={"a": first})
+    assert passage_time(network, f"a == {last}") == pytest.approx(times[0], rel=1e-11)
