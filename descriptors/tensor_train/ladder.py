@@ -41,7 +41,7 @@ _ENOUGH = 0.3
 The dual corrects what so small a residual leaves."""
 _MOVING = 1.2
 """A factor on ‖y‖. While a round changes it this much, the law is still finding its place."""
-_MOST_WORK = 1e10
+_MOST_WORK = 5e9
 """Multiplications in one product at every core. A rung of that size takes several minutes."""
 
 
