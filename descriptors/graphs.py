@@ -1,4 +1,4 @@
-"""The one search of an explicit graph, and the one way to find its connected parts."""
+"""The one search of an explicit graph, its connected parts, and flows where it has no cycle."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.linalg import spsolve_triangular
 
-from .arrays import Indices, distinct, spans
+from .arrays import Indices, Vector, distinct, spans
 
 _STEPS_BY_ARRAYS = 3
 """Steps. Most searches end this soon, and SciPy's search would first copy the whole graph."""
@@ -66,8 +67,16 @@ def on_cycle(graph: csr_array) -> NDArray[np.bool_]:
     return np.asarray((np.bincount(part)[part] > 1) | (graph.diagonal() != 0))
 
 
-def topological_order(graph: csr_array) -> Indices | None:
-    """The nodes, each before those that it leads to; None if that is not found, as with a cycle."""
+def times_without_cycles(rates: csr_array, exits: Vector, start: Vector) -> Vector | None:
+    """The mean time in each state of a chain that visits none twice; None for any other chain.
+
+    Each state's inflow comes from earlier ones, so one pass that only adds gives them all.
+    """
     # SciPy numbers the parts as its search finishes them, which is checked here.
-    part, (source, target) = components(graph, strong=True), graph.tocoo().coords
-    return np.argsort(-part) if (part[source] > part[target]).all() else None
+    part, (source, target) = components(rates, strong=True), rates.tocoo().coords
+    if not (part[source] > part[target]).all():
+        return None
+    order, visits = np.argsort(-part), np.empty(len(exits))
+    chances = (diags_array(1 / exits) @ rates)[order][:, order]
+    visits[order] = spsolve_triangular(-chances.T, start[order], unit_diagonal=True)
+    return visits / exits

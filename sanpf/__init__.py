@@ -38,7 +38,7 @@ from .model.moves import (
     jump,
     shift,
 )
-from .model.queries import throughput
+from .model.queries import chance_of, throughput, time_to
 from .model.states import INTEGERS, NATURALS
 from .model.synchronisations import Active, Domino, Event, Passive
 from .numerical.measures import TransientLaw
@@ -103,6 +103,7 @@ __all__ = [
     "absorption",
     "accumulated",
     "batch_removal",
+    "chance_of",
     "compare",
     "equations",
     "evaluate",
@@ -120,6 +121,7 @@ __all__ = [
     "state",
     "sweep",
     "throughput",
+    "time_to",
     "transient",
     "until",
     "where",

@@ -6,12 +6,11 @@ import math
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
-from scipy.sparse.linalg import spsolve_triangular
 
 from descriptors.arrays import Vector
 from descriptors.errors import TooLarge
 from descriptors.factors import factorise
-from descriptors.graphs import topological_order
+from descriptors.graphs import times_without_cycles
 from descriptors.runtime.machine import require_memory
 
 from .dissection import dissected_law, first_cut
@@ -61,17 +60,11 @@ def is_bulky(run: Run) -> bool:
 def _without_cycles(rates: csr_array) -> Vector | None:
     """The law, but for a factor, if every cycle passes through the last state.
 
-    So it is in an epidemic, or in a system without repair. Each state's inflow then comes from
-    earlier ones, and one pass that only adds gives them all.
+    So it is in an epidemic, or in a system without repair.
     """
-    among, exits = rates[:-1, :-1], rates.sum(axis=1)
-    if (order := topological_order(among)) is None:
-        return None
-    chances = (diags_array(1 / exits[:-1]) @ among)[order][:, order]
-    entered = rates[[-1]].toarray()[0, order] / exits[-1]
-    visits = np.ones(len(exits))
-    visits[order] = spsolve_triangular(-chances.T, entered, unit_diagonal=True)
-    return visits / exits
+    exits = rates.sum(axis=1)
+    times = times_without_cycles(rates[:-1, :-1], exits[:-1], rates[[-1]].toarray()[0, :-1])
+    return None if times is None else np.append(times, 1.0)
 
 
 def lu(run: Run) -> None:

@@ -41,6 +41,7 @@ from sanpf.numerical.truncation import sides
 from sanpf.results.derived import SMALLEST_RELATIVE, derived_value, derived_within
 from sanpf.results.estimates import EstimatedSolution
 from sanpf.results.solution import Solution
+from sanpf.results.stations import station_query
 
 from .methods import method_named
 from .network import as_network
@@ -70,7 +71,8 @@ def evaluate(
     """The values of a network's `results`, or of those in `only`, by name or by number from 1.
 
     A network without results gets the mean of each automaton (or the probabilities of its named
-    states) and its throughputs. The options are those of `solve`.
+    states) and its throughputs. `only` may also name a station's measure, as in
+    ``"waiting_time(db)"``. The options are those of `solve`.
     """
     check_options("evaluate", options, SolveOptions)
     evaluation = Evaluation(network, **options)
@@ -84,6 +86,9 @@ def chosen(network: Model, only: Only = None) -> Mapping[str, Query]:
     queries: dict[str, Query] = {}
     for given in names if only is None else [only] if isinstance(only, str | int) else only:
         name = str(given)
+        if name not in results and (measure := station_query(network, name)) is not None:
+            queries[name] = measure
+            continue
         if name not in results:
             if not (name.isdecimal() and len(name) < 10 and 1 <= int(name) <= len(names)):
                 raise unknown("result or property", name, results)

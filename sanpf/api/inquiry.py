@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from sanpf.errors import ModelError, warn
 from sanpf.model.expressions import Expression
+from sanpf.model.model import PLAIN_NUMBER
 from sanpf.model.queries import Query
 from sanpf.results.sensitivities import Sensitivities
 from sanpf.results.solution import Solution
+from sanpf.results.stations import station_query
 
 from .evaluate import Evaluation, chosen
 
@@ -68,19 +70,17 @@ class Inquiry:
 
     def _query(self, measure: Any) -> Query:
         network = self._evaluation.network
-        if isinstance(measure, str) and measure in (results := chosen(network)):
-            measure = results[measure]
+        name = measure if isinstance(measure, str) else ""
+        if (known := chosen(network).get(name, station_query(network, name))) is not None:
+            measure = known
             if why := self._evaluation.refusal(measure):
                 raise ModelError(why)
             return measure
         if isinstance(measure, numbers.Real):
-            raise ModelError(
-                f"{float(measure):.6g} is a plain number, which does not tell what was measured; "
-                "give a result's name, an expression such as station.count(), throughput(name), "
-                "or arithmetic on those"
-            )
+            raise ModelError(f"{float(measure):.6g} {PLAIN_NUMBER}")
         is_query = isinstance(measure, Query) and not isinstance(measure, Expression)
-        return measure if is_query else network.expression(measure)
+        network.check_goals(query := measure if is_query else network.expression(measure))
+        return query
 
 
 def _title(measure: Any) -> str:

@@ -18,17 +18,21 @@ from sanpf.errors import ModelError, warn, without_warnings
 from .accounts import Ledger
 from .automaton import Automaton
 from .checks import NoNumber, at, unknown
-from .expressions import OWN, Apply, Expression, Parameter, Variable, as_expression
+from .expressions import OWN, Apply, Constant, Expression, Parameter, Variable, as_expression
 from .expressions.parameters import checked_parameter
 from .expressions.text import parse_expression
 from .labels import collect_labels
 from .matrices import ROW_TOLERANCE
 from .moves import Moves, Replacement
-from .queries import Derived, LongRun, Query
+from .queries import Derived, LongRun, Query, RewardUntil, Until
 from .slips import check_brackets, idle_parts, is_zero
 from .synchronisations import Domino, Event, Part, Synchronisation
 
 Kind = TypeVar("Kind", bound="Model")
+PLAIN_NUMBER = (
+    "is a plain number, which does not tell what was measured; give an expression, "
+    "throughput(name), time_to(goal), chance_of(goal), or a name such as 'response_time(db)'"
+)
 LocalStart = Mapping[tuple[int, int], float]
 """The chance of each (level, phase) at time 0."""
 
@@ -207,6 +211,11 @@ class Model:
             lambda leaf: self.parameters.get(leaf.name) if isinstance(leaf, Parameter) else None
         )
 
+    def check_goals(self, query: Query) -> None:
+        """Check the conditions that stop a query's paths against the model."""
+        for condition in _goals(query):
+            self._check_reads(condition, None)
+
     def with_results(self, results: Mapping[str, Any]) -> Self:
         """The same model with these named results in place of its own."""
         changed = copy.copy(self)
@@ -232,6 +241,9 @@ class Model:
                     f"the model cannot follow it; build it again, or load it with {name} set"
                 )
             new[name] = checked_parameter(name, value)
+        for name, result in self.results.items() if new else ():
+            if isinstance(result, Constant):
+                warn(f"result '{name}' does not follow the parameters, as it {PLAIN_NUMBER}")
         return self.substitute(
             lambda leaf: new.get(leaf.name) if isinstance(leaf, Parameter) else None
         )
@@ -359,6 +371,7 @@ class Model:
                     warn(f"result '{name}' {_is_a_bool(value)}")
                     value = float(value)
                 query = read[str(name)] = value if is_query else self.expression(value)
+                self.check_goals(query)
             flows = (part for part in _pieces(query) if isinstance(part, LongRun))
             for label in dict.fromkeys(label for flow in flows for label in flow.reward.firings):
                 if label in self.ledger.caveats:
@@ -370,7 +383,8 @@ class Model:
                 and is_zero(cast(Expression, query), self.automaton)
             ):
                 warn(f"result '{name}' is 0 in every state: {query}")
-        plain = (p for query in read.values() for p in _pieces(query) if isinstance(p, Expression))
+        plain = [p for query in read.values() for p in _pieces(query) if isinstance(p, Expression)]
+        plain += [goal for query in read.values() for goal in _goals(query)]
         used = {each.name: each for query in plain for each in query.parameters}
         self.results = MappingProxyType(read)
         self.parameters = MappingProxyType(
@@ -386,6 +400,12 @@ def _pieces(query: Query) -> Iterator[Query]:
     yield from (each for each in query.expression.parameters if each.name not in query.parts)
     for part in query.parts.values():
         yield from _pieces(part)
+
+
+def _goals(query: Query) -> Iterator[Expression]:
+    for part in _pieces(query):
+        if isinstance(part, Until | RewardUntil):
+            yield from (part.goal, getattr(part, "hold", part.goal))
 
 
 def _restore(cls: type[Kind], arguments: dict[str, Any]) -> Kind:

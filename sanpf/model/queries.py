@@ -38,7 +38,7 @@ def _operator(name: str, swapped: bool = False) -> Callable[..., Query]:
 
 def _not_compared(self: Any, other: Any) -> Any:
     raise ModelError(
-        "a throughput has no value until the network is solved; compare the number that "
+        "this measure has no value until the network is solved; compare the number that "
         "evaluate(network) gives"
     )
 
@@ -96,7 +96,7 @@ class Accumulated:
 
 
 @dataclass(frozen=True, eq=False)
-class RewardUntil:
+class RewardUntil(_Arithmetic):
     """The mean reward earned before `goal` first holds; infinite if it may never hold."""
 
     reward: Reward
@@ -104,7 +104,7 @@ class RewardUntil:
 
 
 @dataclass(frozen=True, eq=False)
-class Until:
+class Until(_Arithmetic):
     """The chance that `goal` holds at some time from `start` to `end`, and `hold` until then.
 
     If `negated`, the chance that this fails. It is found directly, since it may be tiny.
@@ -267,6 +267,21 @@ def throughput(name: str) -> LongRun:
     It may be used in arithmetic, where an expression of the state stands for its mean.
     """
     return LongRun(Reward(firings={name: ONE}))
+
+
+def time_to(goal: Expression) -> RewardUntil:
+    """For `results`, `bounds` and `sensitivities`: the mean time until `goal` first holds.
+
+    It is the measure that `passage_time` answers, and may be used in arithmetic.
+    """
+    return RewardUntil(Reward(ONE), as_expression(goal))
+
+
+def chance_of(goal: Expression, hold: Expression = ONE, time: float = math.inf) -> Until:
+    """As `time_to`, for the chance that `goal` comes to hold by a time, and `hold` until then."""
+    if not float(time) >= 0:
+        raise ModelError(f"the time is {time!r}; it must be a number, and not negative")
+    return Until(as_expression(goal), as_expression(hold), end=float(time))
 
 
 def is_long_run(query: Query) -> bool:

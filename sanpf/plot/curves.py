@@ -215,7 +215,7 @@ def sensitivities(found: Sensitivities, ax: Axes | None = None) -> Axes:
     ax.axvline(0, color=INK, linewidth=0.8)
     ax.invert_yaxis()
     ax.use_sticky_edges = False
-    ax.margins(x=0.25)
+    ax.margins(x=0.05 * max(len(f"{each:+.3g}") for each in lengths))  # room for the labels
     label = "% change for +1% of the parameter" if found.value else "derivative"
     more = f"\n({len(found) - len(names):,} smaller ones are not shown)" * (len(found) > len(names))
     if found.left_out:

@@ -19,6 +19,7 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import spsolve
 from scipy.special import gammaln, softmax, xlogy
 
+from descriptors.graphs import times_without_cycles
 from sanpf.errors import ModelError, NotConverged, TooLarge
 from sanpf.model.accounts import TaggedClass, TaggedView
 from sanpf.model.expressions import ONE, OWN, Expression, Variable, owned_by
@@ -64,7 +65,9 @@ class Delay:
         self._law, self._done, self._finished = start, done / self._pace, [at_once]
         self._mean, self._ever = 0.0, at_once
         if len(start):
-            stays = spsolve((sparse.diags_array(leaving) - moves).T.tocsc(), start)
+            stays = times_without_cycles(sparse.csr_array(moves), leaving, start)
+            if stays is None:
+                stays = spsolve((sparse.diags_array(leaving) - moves).T.tocsc(), start)
             self._mean, self._ever = float(stays.sum()), at_once + float(stays @ done)
 
     def within(self, time: Any) -> Any:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sanpf.errors import ModelError
-from sanpf.model.accounts import Account, Entry
+from sanpf.model.accounts import Account, Entry, Ledger
 from sanpf.model.automaton import Automaton
 from sanpf.model.model import Model
-from sanpf.model.queries import Reward, Unanswerable
+from sanpf.model.queries import LongRun, Reward, Unanswerable
 from sanpf.model.states import Window
 
 _LEAST_DIFFERENCE = 1e-2
@@ -79,3 +79,19 @@ class AccountValues:
             is_constant = not entry.firings and not entry.rate.reads
             self._known[entry] = entry.rate.value if is_constant else self.solution.reward(entry)
         return self._known[entry]
+
+
+class AccountQueries(AccountValues):
+    """The accounts as queries, so that a measure made from them can be swept or proved."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger = ledger
+
+    def of(self, accounts: Sequence[Account], *fields: str) -> Any:
+        total: Any = 0.0
+        for entry in (getattr(account, name) for account in accounts for name in fields):
+            if isinstance(entry, Unanswerable):
+                raise NoSuchMeasure(entry.reason)
+            if entry.firings or entry.rate.reads or entry.rate.value:
+                total = LongRun(entry) if total == 0 else total + LongRun(entry)
+        return total or LongRun(Reward())

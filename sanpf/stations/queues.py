@@ -92,6 +92,8 @@ class InOrder(Station):
             is_single = isinstance(servers, int) and servers == 1 and held is None
             ends = (service.rates[0] if is_single else service.rates[0] * serving) * DOWN
             local = Moves()
+            if service.rates[0].reads - {LEVEL.automaton}:  # another station may hold it up
+                serving *= service.rates[0] > 0
         if breakdowns is not None:
             works = Variable(f"{name}.server", label="up")
             ends, local, serving = works * ends, works * local, works * serving

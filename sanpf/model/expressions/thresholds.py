@@ -25,7 +25,8 @@ def levels_named(expression: Expression) -> int:
     named = 0
     for node in expression.nodes() if expression.reads else ():
         if isinstance(node, Lookup):
-            named = max(named, len(node.table))
+            if any(variable.field != "@phase" for variable in node.variables):
+                named = max(named, len(node.table))
         elif isinstance(node, Variable) and isinstance(node.label, tuple):
             named = max(named, abs(node.label[0]) if isinstance(node.label[0], int) else 0)
         elif isinstance(node, Apply) and node.operator in _SWITCHES and node.reads:
