@@ -25,7 +25,7 @@ from .kronecker.terms import StateFunction, Table, Term, digest, merge_local_ter
 from .runtime.communicator import as_communicator
 from .runtime.machine import format_bytes, require_memory, thread_count
 from .states.reachability import reachable
-from .states.stateset import Patterned
+from .states.stateset import Patterned, StateSet
 
 if TYPE_CHECKING:
     from .kernels.engine import Engine
@@ -114,6 +114,7 @@ class Descriptor(LinearOperator):
         comm: Any = None,
         like: Descriptor | None = None,
         fixed: bool = False,
+        _known: StateSet | None = None,
     ) -> None:
         self.sizes, self.terms = tuple(map(int, sizes)), tuple(terms)
         if not self.sizes or min(self.sizes) < 1:
@@ -129,7 +130,7 @@ class Descriptor(LinearOperator):
             expansion = Expansion(states.grid, merged)
         else:
             grid, machines = Grid.balanced(self.sizes, fixed), self.comm.size / self.comm.neighbours
-            expansion, states = reachable(grid, merged, self.start, machines)
+            expansion, states = reachable(grid, merged, self.start, machines, _known)
             # A rank that is short of memory may search in another way, and number its sets so.
             if len(set(self.comm.gather(digest(states.grid.split, states.set_of_row)))) > 1:
                 states = self.comm.gather(None if self.comm.rank else states)[0]

@@ -41,7 +41,7 @@ def signature(name: str, function: Any) -> str:
     """A call as a user writes it, with the keys of any typed `**options` spelt out."""
     shown = []
     for each in inspect.signature(function).parameters.values():
-        if each.name == "self":
+        if each.name == "self" or each.name.startswith("_"):
             continue
         options = re.fullmatch(r"Unpack\[(\w+)\]", str(each.annotation))
         if options:

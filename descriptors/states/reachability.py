@@ -41,18 +41,25 @@ class SearchTooLarge(OutOfMemory):
 
 
 def reachable(
-    grid: Grid, terms: Sequence[Term], start: Sequence[StateFunction], machines: float = 1
+    grid: Grid,
+    terms: Sequence[Term],
+    start: Sequence[StateFunction],
+    machines: float = 1,
+    known: StateSet | None = None,
 ) -> tuple[Expansion, StateSet]:
     """The states that the terms lead to from where the product of `start` is not zero.
 
     They come under the split that suits them, with the terms cut along it. Raises `TooLarge` as
-    soon as it is clear that one vector would not fit on the `machines`.
+    soon as it is clear that one vector would not fit on the `machines`. The search goes on from
+    the `known` states of shorter dimensions, which must be reachable and hold the start.
     """
     outer, set_of_row, sets = support(grid, start)
     if not len(outer) or not len(sets[0]):
         raise EmptyStart("no state meets the starting condition")
     states = StateSet(grid, outer, set_of_row, sets)
     _refuse_beyond_memory(_locally_reachable(terms, states.state(0, 0)), grid, machines)
+    if known and not grid.fixed:
+        states = known.regridded(grid.split).widened(grid.sizes)
     rival = _Rival(terms, states)
     while True:
         search = _Search(Expansion(states.grid, terms), machines, rival)

@@ -184,6 +184,16 @@ class StateSet:
         grid = replace(self.grid, split=split)
         return _merged(self, grid) if split < self.grid.split else _parted(self, grid)
 
+    def widened(self, sizes: tuple[int, ...]) -> StateSet:
+        """The same states, in dimensions that are at least as long."""
+        grid = replace(self.grid, sizes=sizes)
+        inner = range(grid.split, len(sizes))
+        sets = [
+            sum(self.grid.digit(members, d) * grid.stride(d) for d in inner)
+            for members in self.sets
+        ]
+        return StateSet(grid, self.outer, self.set_of_row, sets)
+
     def single(self, row: int, position: int) -> Patterned:
         """The region of one state."""
         patterns = [np.zeros(size, dtype=bool) for size in self.set_sizes]

@@ -22,10 +22,13 @@ def compile_closed(
     *,
     declared: bool = False,
     checkpoint: Checkpoint | None = None,
+    like: Compiled | None = None,
 ) -> Compiled:
     """Compile a model at given cuts. Resets need its stationary law, which is then found first."""
     refuse_hopeless(model, comm)
     cuts = given_cuts(model, truncate)
     recipe = Recipe(model, Settings(), comm)
     laws = CutChain(recipe, cuts).compiled.laws if resetting(model) else {}
-    return Compiled(model, cuts, laws, comm=comm, declared=declared, checkpoint=checkpoint)
+    return Compiled(
+        model, cuts, laws, comm=comm, like=like, declared=declared, checkpoint=checkpoint
+    )

@@ -71,7 +71,11 @@ class Measures:
         """The model at the current cuts."""
         if self._compiled is None or self._compiled.space.cuts != self._cuts:
             self._compiled = compile_closed(
-                self.model, self._cuts, self._comm, checkpoint=self.settings.checkpoint
+                self.model,
+                self._cuts,
+                self._comm,
+                checkpoint=self.settings.checkpoint,
+                like=self._compiled,
             )
             if self.settings.checkpoint:
                 self.settings.checkpoint.claim(self._compiled.descriptor.fingerprint)

@@ -18,12 +18,14 @@ from sanpf import (
     accumulated,
     minimum,
     passage_time,
+    shift,
     solve,
     state,
     transient,
     until,
     where,
 )
+from sanpf.numerical.compile.compiled import Compiled
 from tests.numerical import high_precision
 
 
@@ -202,3 +204,20 @@ def test_a_far_event_on_two_queues_is_not_zero():
 def test_a_result_with_cuts_survives_pickling():
     result = pickle.loads(pickle.dumps(solve(priorities(0.1, 0.1), "descriptor")))
     assert result.probability(h=30) == close(0.9 * 0.1**30)
+
+
+@pytest.mark.parametrize("kind", ["shortest queue", "pairs", "tandem"])
+def test_a_deeper_cut_goes_on_from_the_states_of_the_last(kind):
+    """Under "pairs", the odd levels that a loss at the first cut leads to must not be kept."""
+    a, b = state("a"), state("b")
+    first, second = {
+        "shortest queue": (1.8 * (a <= b) * UP + DOWN, 1.8 * (b < a) * UP + DOWN),
+        "pairs": (shift(2) + 2 * shift(-2), (a > b) * UP + DOWN),
+        "tandem": (UP * (a < b + 3) + DOWN, (a > 0) * UP + 2 * DOWN),
+    }[kind]
+    network = Network([Automaton("a", first, NATURALS), Automaton("b", second, NATURALS)])
+    shallow = Compiled(network, {"a": (0, 31), "b": (0, 31)}, {})
+    cuts = {"a": (0, 160), "b": (0, 170)}
+    extended, fresh = (Compiled(network, cuts, {}, like=like) for like in (shallow, None))
+    assert extended._extends(shallow) == (kind != "pairs")
+    np.testing.assert_array_equal(extended.descriptor.states(), fresh.descriptor.states())

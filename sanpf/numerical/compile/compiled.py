@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from descriptors import Checkpoint, Descriptor, InvalidRate, StateFunction
+from descriptors import Checkpoint, Descriptor, InvalidRate, StateFunction, Term
 from descriptors.arrays import Vector, joined
 from descriptors.runtime.machine import require_memory
+from descriptors.solvers.gth import off_diagonal
 from descriptors.states.stateset import Patterned
 from sanpf.errors import ModelError
 from sanpf.model.expressions import ONE, Expression
@@ -38,7 +39,8 @@ class Compiled(ModelTerms):
         Where solves on it will be saved. One of format version 1 needs the declared order, and
         one of version 2 the order that was chosen then.
     like
-        An earlier one, whose reachable set is reused if only rates differ.
+        An earlier one, whose reachable set is reused if only rates differ, and extended if
+        only the cuts do.
     """
 
     def __init__(
@@ -62,9 +64,16 @@ class Compiled(ModelTerms):
         )
         self._arguments: dict[str, Any] = {"may_fly": may_fly, "clamp": clamp, "shifted": shifted}
         earlier = like.descriptor if like else None
+        known = like.descriptor.layout.states if like and self._extends(like) else None
         try:
             self.descriptor: Descriptor = Descriptor(
-                self.sizes, self.terms, self.start, comm=comm, like=earlier, fixed=fixed
+                self.sizes,
+                self.terms,
+                self.start,
+                comm=comm,
+                like=earlier,
+                fixed=fixed,
+                _known=known,
             )
         except InvalidRate as fault:
             raise self.faulty(fault) from None
@@ -73,6 +82,28 @@ class Compiled(ModelTerms):
         if self.flying and clamp:
             stuck = ~self.descriptor.reached(self.region(ONE), backward=True)
             self._refuse(stuck, f"label '{self.flying[0]}'{ENDLESS}")
+
+    def _extends(self, other: Compiled) -> bool:
+        """Whether the other is this chain at lower cuts, and has no move that this one lacks."""
+        mine, theirs = self.space, other.space
+        return (
+            other.model is self.model
+            and not (self.laws or isinstance(self.model.start, Expression))
+            and (other._arguments, other.flying) == (self._arguments, self.flying)
+            and list(theirs.dimension) == list(mine.dimension)
+            and all(
+                low == mine.cuts[name][0] and high <= mine.cuts[name][1]
+                for name, (low, high) in theirs.cuts.items()
+            )
+            and other.loses_nothing
+        )
+
+    @cached_property
+    def loses_nothing(self) -> bool:
+        """Whether stopping a move at a cut is the same as blocking it, but for self-loops."""
+        options: dict[str, Any] = self._arguments | {"clamp": False}
+        blocked = ModelTerms(self.model, self.space.cuts, self.laws, **options)
+        return _moves(blocked.terms) == _moves(self.terms)
 
     @cached_property
     def as_declared(self) -> Compiled:
@@ -144,3 +175,13 @@ def _permuted(vector: Vector, source: Descriptor, target: Descriptor, axes: list
         inside = (start <= places) & (places < start + len(part))
         result[inside] = part[places[inside] - start]
     return result
+
+
+def _moves(terms: Iterable[Term]) -> list[bytes]:
+    """Equal only for terms that make the same moves, but for some that change no automaton."""
+    marks = []
+    for term in terms:
+        moving = {d: own for d, f in term.factors.items() if (own := off_diagonal(f)).nnz}
+        factors = term.factors | (moving if len(moving) == 1 else {})
+        marks.append(Term(factors, term.rate, term.functions).fingerprint(values=False))
+    return marks

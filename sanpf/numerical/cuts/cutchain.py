@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from descriptors import Settings, Term, stationary
+from descriptors import Settings, stationary
 from descriptors.arrays import Vector
-from descriptors.solvers.gth import off_diagonal
 from descriptors.solvers.limit import Limit
 from descriptors.timed import passage
 from sanpf.model.expressions import Variable
@@ -19,7 +17,6 @@ from sanpf.model.model import Model
 from sanpf.numerical import truncation
 from sanpf.numerical.compile.compiled import Compiled
 from sanpf.numerical.compile.space import Cuts, ProductSpace
-from sanpf.numerical.compile.terms import ModelTerms
 from sanpf.numerical.compile.timed import ResetLaws
 from sanpf.numerical.law import table
 from sanpf.numerical.resets import resetting, settle
@@ -102,8 +99,7 @@ class CutChain:
         One loss, however rare, may break an invariant such as a parity for good.
         """
         chain, laws = self.compiled.descriptor, self.compiled.laws
-        blocked = ModelTerms(self.recipe.model, self.cuts, laws, self.recipe.may_fly, clamp=False)
-        if _moves(blocked.terms) == _moves(chain.terms):
+        if self.compiled.loses_nothing:
             return 0.0
         true = self.recipe.compile(self.cuts, laws, clamp=False).descriptor
         extra = ~chain.layout.states.shared_with(true.layout.states)
@@ -144,15 +140,3 @@ class CutChain:
         chain, transient = self.compiled.descriptor, self.limit.transient
         problem = chain.initial(), edge & transient, transient, [math.inf], self.recipe.settings
         return tail._replace(escape=float(passage.until(chain, *problem)[0]))
-
-
-def _moves(terms: Iterable[Term]) -> list[bytes]:
-    """Equal only for terms that make the same moves, if the loops of one automaton are ignored."""
-    return [
-        Term(
-            {d: off_diagonal(f) if len(term.factors) == 1 else f for d, f in term.factors.items()},
-            term.rate,
-            term.functions,
-        ).fingerprint(values=False)
-        for term in terms
-    ]
