@@ -31,6 +31,10 @@ RATE_ERROR = 100 * ROUNDOFF
 """Relative. Each rate and reward may be this far from the model's, which covers their making."""
 _OTHER_ROUNDINGS = 10
 """Operations on a term of Q h, that of a restart included, besides the sums over moves."""
+_DOUBT_ROUNDING = Fraction(101, 100)
+"""A factor. A doubt is itself rounded and leaves out terms of second order, each time by a share
+of at most the relative error of a sum, which is under 1e-6 even for a billion moves."""
+
 _UNDERFLOW = 1e-300
 """Absolute. It covers all that the products of one state can lose to underflow."""
 _FINEST = 1e-250
@@ -141,10 +145,11 @@ class Poisson:
     def _enclose(self, reward: Vector, doubt: Vector, aim: float, depth: int) -> Interval:
         (low, high), doubt, _ = self._flatten(reward, doubt, aim / 2)
         margin, likely = Fraction(self._max(doubt)), self._mean(doubt)
-        if depth and margin > max(aim / 4, _NEAR_ENOUGH * likely, float(high - low)):
+        is_wide = high - low + 2 * _DOUBT_ROUNDING * margin > aim
+        if depth and is_wide and margin > max(_NEAR_ENOUGH * likely, float(high - low)):
             finer = self._enclose(doubt, np.zeros(len(doubt)), max(aim / 4, likely), depth - 1)
             margin = min(margin, finer.high)
-        margin *= 2  # the doubts were rounded too, and leave out terms of second order
+        margin *= _DOUBT_ROUNDING
         return Interval(low - margin, high + margin)
 
     def _flatten(self, reward: Vector, doubt: Vector, aim: float, keep: bool = False) -> _Flattened:
