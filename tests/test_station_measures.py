@@ -526,3 +526,22 @@ def test_the_new_stations_follow_their_parameters():
         assert six(found.station(name)) == close(six(expected.station(name)))
     assert found.station(None).throughput == close(expected.station(None).throughput)
     assert found.station("a").response.within(1) == close(expected.station("a").response.within(1))
+
+
+@pytest.mark.parametrize("stages", [1, 2])
+@pytest.mark.parametrize("kind", ["queue", "ps", "fcfs", "priority"])
+def test_a_stage_that_is_held_up_is_not_serving(kind, stages):
+    """By the utilisation law, a server works for the mean service of each customer."""
+    pool = Buffer("pool", 1.0, 1, full="lose")
+    service = Coxian([*[3.0] * (stages - 1), 5.0 * (pool.count() == 0)], [1] * (stages - 1))
+    gate = {
+        "queue": lambda: Queue("gate", service),
+        "ps": lambda: PS("gate", service),
+        "fcfs": lambda: FCFS("gate", service, capacity=3),
+        "priority": lambda: Priority("gate", service, capacity=3),
+    }[kind]()
+    users = IS("users", 0.5, customers=3)
+    routes = [connect(users, gate), connect(gate, pool), connect(pool, users)]
+    found, work = solve(assemble(routes)).station(gate), 1 / 5 + (stages - 1) / 3
+    assert found.utilisation == close(found.throughput * work)
+    assert found.waiting_time == close(found.response_time - work)

@@ -124,8 +124,10 @@ class WithClasses(Station):
                 self.outputs[onward] = [(counter, proceed * servers * DOWN)]
         stages = [self._stage(kind) for kind in self.kinds if kind[1]]
         self.inner = [connect(self[label], self[label]) for label in stages]
-        for c in self.services:
-            self._busy[c] = (self.count(c) > 0) * speed(self.count(c), c)
+        for c, service in self.services.items():
+            counts = [*(Variable(self._counter(kind)) for kind in self._kinds_of(c)), self.count(c)]
+            *by_stage, whole = ((present > 0) * speed(present, c) for present in counts)
+            self._busy[c] = service._working(by_stage, whole)
 
     def _share(self, servers: Any) -> None:
         """Count the customers, and give each an equal share of the servers."""
@@ -185,9 +187,13 @@ class WithClasses(Station):
                     InputRule(name, self._moves(kind, "full"), overflow.get(kind[0])),
                 ]
         self.components[name] = StationAutomaton(rows.labels, local, rows.start)
-        for c in self.services:
-            busy = rows.tally(self._kinds_of(c), rules.serving)
-            self._busy[c] = Lookup(busy, Variable(name, "@level"))
+        self._note_busy(rows, Variable(name, "@level"))
+
+    def _note_busy(self, rows: Rows, row: Variable) -> None:
+        for c, service in self.services.items():
+            groups = [*([kind] for kind in self._kinds_of(c)), self._kinds_of(c)]
+            *by_stage, whole = (Lookup(rows.tally(g, rows.rules.serving), row) for g in groups)
+            self._busy[c] = service._working(by_stage, whole)
 
     def _moves(self, kind: Kind, step: str) -> Moves:
         assert self._rows is not None

@@ -8,8 +8,10 @@ from typing import Any
 
 from sanpf.errors import ModelError, TooLarge
 from sanpf.model.expressions import (
+    LEVEL,
     ZERO,
     Expression,
+    apply,
     as_expression,
 )
 
@@ -64,6 +66,17 @@ class Coxian:
         if len(self.rates) == 1:
             return ((self.rates[0], ZERO),)
         return tuple((r * (1 - p), r * p) for r, p in zip(self.rates, self.proceed, strict=True))
+
+    def _working(self, holding: Sequence[Any], all_held: Expression) -> Expression:
+        """The servers that serve, of those `holding` a customer in each stage, or `all_held`.
+
+        Another station may hold a stage up, with a rate of 0.
+        """
+        gated = [bool(rate.reads - {LEVEL.automaton}) for rate in self.rates]
+        if not any(gated):
+            return all_held
+        stages = zip(holding, self.rates, gated, strict=True)
+        return apply("add", *(held * (rate > 0) if gate else held for held, rate, gate in stages))
 
     def _mean(self) -> Expression | None:
         """None unless the rates are fixed."""

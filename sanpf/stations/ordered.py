@@ -98,7 +98,10 @@ class FCFS(WithClasses):
         if self._front is None:
             return self.count(customer_class)
         waiting = maximum(self.count() - self._servers, 0)
-        return self._busy[customer_class] + self._shares[customer_class] * waiting
+        served = self._front.tally(self._kinds_of(customer_class))
+        return (
+            Lookup(served, Variable(self.name, "@phase")) + self._shares[customer_class] * waiting
+        )
 
     def _departures(self) -> Moves:
         return sum((moves for parts in self.outputs.values() for _, moves in parts), Moves())
@@ -126,7 +129,7 @@ class FCFS(WithClasses):
         for c, join in joins.items():
             arrives = shift(1, phases=join + front.matrix((c, 0), "full"))
             self.inputs[c or ARRIVAL] = [InputRule(name, arrives)]
-            self._busy[c] = Lookup(front.tally(self._kinds_of(c)), Variable(name, "@phase"))
+        self._note_busy(front, Variable(name, "@phase"))
         self.components = {name: StationAutomaton(NATURALS.with_phases(front.labels, 1), local)}
         self._tag(name, local + self._departures())
 

@@ -86,14 +86,13 @@ class InOrder(Station):
             serving = maximum(serving - held, 0)
         if len(service.rates) > 1:
             size = whole_number(servers, name, "servers")
-            phases, ends, local = _in_stages(service, size, serving, name)
+            phases, ends, local, by_stage = _in_stages(service, size, serving, name)
             space = space.with_phases(phases, 1)
         else:
             is_single = isinstance(servers, int) and servers == 1 and held is None
             ends = (service.rates[0] if is_single else service.rates[0] * serving) * DOWN
-            local = Moves()
-            if service.rates[0].reads - {LEVEL.automaton}:  # another station may hold it up
-                serving *= service.rates[0] > 0
+            local, by_stage = Moves(), [serving]
+        serving = service._working(by_stage, serving)
         if breakdowns is not None:
             works = Variable(f"{name}.server", label="up")
             ends, local, serving = works * ends, works * local, works * serving
@@ -332,8 +331,8 @@ def phase_count(count: int, name: str) -> int:
 
 def _in_stages(
     service: Coxian, servers: int, serving: Expression, name: str
-) -> tuple[int, Moves, Moves]:
-    """The number of phases, the moves that end a service, and those that go on with one.
+) -> tuple[int, Moves, Moves, list[Expression]]:
+    """The number of phases, the moves that end a service or go on, and each stage's servers.
 
     A phase lists the stages of the servers that are past the first. The other busy ones are in
     the first, so neither an arrival nor the start of a service changes the phase.
@@ -361,4 +360,5 @@ def _in_stages(
             ends += (end if stage else end * fresh) * shift(-1, phases=leave)
         if stage + 1 in later:
             onward += (proceed if stage else proceed * fresh) * shift(0, phases=go_on)
-    return size, ends, onward
+    staged = (Lookup([phase.count(stage) for phase in phases], PHASE) for stage in later)
+    return size, ends, onward, [fresh, *staged]
