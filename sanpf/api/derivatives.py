@@ -15,7 +15,7 @@ from typing import Any, cast
 import numpy as np
 
 from sanpf.errors import ModelError, NotConverged, SanpfError, TooLarge, without_warnings
-from sanpf.model.expressions import ZERO, Constant, Expression, apply, is_condition
+from sanpf.model.expressions import ZERO, Expression, apply, is_condition
 from sanpf.model.family import (
     INTEGER,
     Changes,
@@ -27,7 +27,7 @@ from sanpf.model.family import (
     slope,
     thresholds,
 )
-from sanpf.model.model import PLAIN_NUMBER, Model
+from sanpf.model.model import Model
 from sanpf.model.queries import LongRun, Query, Reward
 from sanpf.numerical.adjoint.perturbation import Perturbation
 from sanpf.numerical.adjoint.posing import PathQuery, is_endless, pieces
@@ -71,8 +71,6 @@ class Differentiator:
     def sensitivities(self, query: Query, title: str) -> Sensitivities:
         """All the derivatives of one measure."""
         value = self._evaluation.answer(query)
-        if isinstance(query, Constant):
-            raise ModelError(f"it {PLAIN_NUMBER}")
         if not math.isfinite(value) or is_condition(Formula.of(query).expression):
             raise ModelError("only a finite number has derivatives, and no verdict has any")
         asked = self._of_model.asking(query)

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from sanpf.errors import ModelError, warn
-from sanpf.model.expressions import Expression
+from sanpf.model.expressions import Constant, Expression
 from sanpf.model.model import PLAIN_NUMBER
 from sanpf.model.queries import Query
 from sanpf.results.sensitivities import Sensitivities
@@ -50,11 +50,11 @@ class Inquiry:
 
     def proved(self, query: Query, title: str) -> tuple[tuple[float, float], list[str]]:
         """A query's bounds, and the notes on them."""
-        return self._prover.bounds(query, title)
+        return self._prover.bounds(_varying(query), title)
 
     def derived(self, query: Query, title: str) -> tuple[Sensitivities, list[str]]:
         """A query's derivatives, and the notes on them."""
-        found = self._differentiator.sensitivities(query, title)
+        found = self._differentiator.sensitivities(_varying(query), title)
         return found, list(found._notes())
 
     def bounds(self, measure: Any) -> tuple[float, float]:
@@ -70,17 +70,24 @@ class Inquiry:
 
     def _query(self, measure: Any) -> Query:
         network = self._evaluation.network
-        name = measure if isinstance(measure, str) else ""
-        if (known := chosen(network).get(name, station_query(network, name))) is not None:
-            measure = known
-            if why := self._evaluation.refusal(measure):
-                raise ModelError(why)
-            return measure
+        if isinstance(measure, str):
+            results = chosen(network)
+            known = results[measure] if measure in results else station_query(network, measure)
+            if known is not None:
+                if why := self._evaluation.refusal(known):
+                    raise ModelError(why)
+                return known
         if isinstance(measure, numbers.Real):
             raise ModelError(f"{float(measure):.6g} {PLAIN_NUMBER}")
         is_query = isinstance(measure, Query) and not isinstance(measure, Expression)
         network.check_goals(query := measure if is_query else network.expression(measure))
         return query
+
+
+def _varying(query: Query) -> Query:
+    if isinstance(query, Constant):
+        raise ModelError(f"it {PLAIN_NUMBER}")
+    return query
 
 
 def _title(measure: Any) -> str:

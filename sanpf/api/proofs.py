@@ -9,8 +9,7 @@ from typing import Any
 from descriptors.adjoint.poisson import Interval
 from descriptors.settings import MEASURE_MARGIN
 from sanpf.errors import Contradicted, ModelError, TooClose
-from sanpf.model.expressions import Constant, Variable, is_condition
-from sanpf.model.model import PLAIN_NUMBER
+from sanpf.model.expressions import Variable, is_condition
 from sanpf.model.queries import Next, OverStates, Possible, Query, complement, with_amounts
 from sanpf.numerical.adjoint.posing import Posed, is_endless
 from sanpf.numerical.advice import advised
@@ -35,8 +34,6 @@ class Prover:
     @advised()
     def bounds(self, query: Query, title: str) -> tuple[tuple[float, float], list[str]]:
         """The interval, which holds the answer too, and what a reader must know about it."""
-        if isinstance(query, Constant):
-            raise ModelError(f"it {PLAIN_NUMBER}")
         whole, notes = Formula.of(query), list[str]()
         for part in whole.parts.values():
             self._check_kind(part)

@@ -108,3 +108,11 @@ def test_a_table_of_many_phases_does_not_deepen_the_cut():
     result = solve(assemble([queue]))
     assert result.cuts["q"][1] < 100
     assert result.station(queue).utilisation * 14 == approx(10 * (1 - result.station(queue).loss))
+
+
+def test_a_result_is_found_before_a_station_of_its_name():
+    desk = Buffer("desk", parameter("mu", 2.0), 1, full="lose")
+    network = assemble([connect(Source("in", 1.0), desk)], results={"loss(calls)": desk.count()})
+    result = solve(network)
+    assert result.bounds("loss(calls)") == approx((1 / 3, 1 / 3), rel=1e-9)
+    assert result.sensitivities("loss(calls)")["mu"] == approx(-1 / 9, rel=1e-8)
