@@ -75,10 +75,16 @@ def strict_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, fastmath=False)
 
 
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+def inline(function: Callable[..., Any], **changes: Any) -> Callable[..., Any]:
     """A part of a kernel."""
-    compiled: Callable[..., Any] = numba.njit(forceinline=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True} | changes
+    compiled: Callable[..., Any] = numba.njit(**options)(function)
     return compiled
+
+
+def strict_inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of a `strict_kernel`."""
+    return inline(function, fastmath=False)
 
 
 @cache

@@ -9,10 +9,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from descriptors.kernels.jit import strict_kernel
+from descriptors.kernels.jit import strict_inline, strict_kernel
 
 # fmt: off
 OPERATIONS = (
@@ -62,19 +61,14 @@ class Found(NamedTuple):
     chosen: Any
 
 
-_inline: Any = numba.njit(
-    forceinline=True, no_cpython_wrapper=True, error_model="numpy", _nrt=False
-)
-
-
-@_inline
+@strict_inline
 def _modulo(x: float, y: float) -> float:
     if 0 <= x < 2**53 and 1 <= y < 2**53 and x == np.floor(x) and y == np.floor(y):
         return float(np.uint64(x) % np.uint64(y))  # several times quicker
     return np.mod(x, y)
 
 
-@_inline
+@strict_inline
 def _operate(operation: int, x: float, y: float, z: float) -> float:
     # fmt: off
     if operation == ADD: return x + y
@@ -102,7 +96,7 @@ def _operate(operation: int, x: float, y: float, z: float) -> float:
     return np.log(x)
 
 
-@_inline
+@strict_inline
 def _load(tape: MoveTape, row: Any, registers: Any) -> None:
     rest = 0
     for k in range(len(tape.digits)):
@@ -113,7 +107,7 @@ def _load(tape: MoveTape, row: Any, registers: Any) -> None:
         registers[k], rest = own + digit.low, rest - own * digit.stride
 
 
-@_inline
+@strict_inline
 def _fires(tape: MoveTape, case: int, registers: Any, change: Any) -> bool:
     """Whether a case is enabled and stays in range. If so, `change` is what it adds to the row."""
     is_clear = False
@@ -135,14 +129,14 @@ def _fires(tape: MoveTape, case: int, registers: Any, change: Any) -> bool:
     return is_clear or _clear(change)
 
 
-@_inline
+@strict_inline
 def _clear(change: Any) -> bool:
     for word in range(len(change)):
         change[word] = 0
     return True
 
 
-@_inline
+@strict_inline
 def _is_new(found: Found, number: int) -> bool:
     """Whether no earlier row equals this one, which is then noted."""
     rows, slots, u = found.rows, found.slots, np.uint64
@@ -172,7 +166,7 @@ def _is_new(found: Found, number: int) -> bool:
         slot += key * _ODD >> u(32) | u(1)
 
 
-@_inline
+@strict_inline
 def _is_kept(tape: MoveTape, found: Found, number: int) -> bool:
     if not tape.cases[1]:
         return True
@@ -180,7 +174,7 @@ def _is_kept(tape: MoveTape, found: Found, number: int) -> bool:
     return _fires(tape, 0, found.registers[1], found.changes[0])
 
 
-@_inline
+@strict_inline
 def _enables(tape: MoveTape, found: Found, move: int) -> bool:
     """Whether each stage has a case that fires. Their changes are listed from its first case on."""
     for stage in range(tape.moves[move], tape.moves[move + 1]):
@@ -193,7 +187,7 @@ def _enables(tape: MoveTape, found: Found, move: int) -> bool:
     return True
 
 
-@_inline
+@strict_inline
 def _turned(tape: MoveTape, found: Found, move: int) -> bool:
     """Choose the next combination of one case for each stage, if there is one."""
     for stage in range(tape.moves[move], tape.moves[move + 1]):

@@ -17,11 +17,11 @@ from dataclasses import replace
 import numpy as np
 
 from descriptors.arrays import totals
+from descriptors.settings import OVERLOADED
 from sanpf.errors import ModelError, NotConverged, without_warnings
 from sanpf.numerical.compile.space import Cuts, ProductSpace
 from sanpf.numerical.levels.phases import (
     NEARLY_CRITICAL,
-    OVERLOADED,
     Drift,
     PhaseChain,
     Zone,

@@ -18,6 +18,7 @@ from scipy.sparse import coo_array, csr_array, diags_array
 from descriptors import Descriptor, Settings, Table, Term, stationary
 from descriptors.arrays import Indices, Vector
 from descriptors.runtime.machine import require_memory
+from descriptors.settings import OVERLOADED
 from descriptors.solvers.levels import RepeatingLevels
 from sanpf.errors import NotConverged
 from sanpf.model.model import Model
@@ -26,7 +27,7 @@ from sanpf.numerical.resets import resetting
 from sanpf.numerical.truncation import Side, sides, with_depths
 from sanpf.results.geometric import GeometricTail
 
-from .phases import NEARLY_CRITICAL, OVERLOADED, PhaseChain, Zone, unstable
+from .phases import NEARLY_CRITICAL, PhaseChain, Zone, unstable
 from .repetition import period, settling_level, stride
 
 _MOST_PHASES = 4000

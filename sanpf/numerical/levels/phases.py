@@ -22,8 +22,6 @@ from sanpf.errors import Unstable
 from sanpf.numerical.compile.compiled import Compiled
 from sanpf.numerical.truncation import Side, depth
 
-OVERLOADED = 1 - 1e-14
-"""A load. Nearer 1 than this, rounding cannot tell it from 1."""
 NEARLY_CRITICAL = 1 - 1e-7
 """A load. A mean goes as 1 / (1 - load), so the rounding of the rates would pass 1e-8 in it."""
 

@@ -20,15 +20,13 @@ import numpy as np
 from descriptors.anderson import Anderson
 from descriptors.arrays import log_sum
 from descriptors.errors import NotConverged
+from descriptors.settings import OVERLOADED
 from descriptors.solvers.levels import RepeatingLevels, phase_law
 from sanpf.errors import NoProductForm
 from sanpf.productform.terms.shapes import Floats, Integers
 
 from .batched import Reducer, scatter
 from .frames import OUTSIDE, Frame
-
-CRITICAL = 1 - 1e-14
-"""A load. Nearer 1 than this, rounding cannot tell it from 1."""
 
 
 @dataclass
@@ -136,7 +134,7 @@ class _RepeatingTail:
         phases = phase_law(back + same + out)
         flows = phases[:, self.row] * rates
         load = flows @ np.maximum(self.climb, 0) / (flows @ np.maximum(-self.climb, 0))
-        drifts = (load >= CRITICAL) & ((phases * jump.sum(axis=2)).sum(axis=1) == 0)
+        drifts = (load >= OVERLOADED) & ((phases * jump.sum(axis=2)).sum(axis=1) == 0)
         out[drifts], back[drifts] = np.eye(width), 2 * np.eye(width)  # any stable stand-in
         levels = RepeatingLevels(out, same, back, jump)
         returns = levels.ratio @ np.concatenate([back, levels.jumps], axis=2)

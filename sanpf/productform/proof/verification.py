@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from descriptors.settings import OVERLOADED
 from sanpf.errors import NoProductForm, TooLarge, Unstable
 from sanpf.model.expressions import as_condition
 from sanpf.productform.equations.candidate import Candidate
-from sanpf.productform.isolation.isolated import CRITICAL
 from sanpf.productform.isolation.structure import (
     Population,
     find_free,
@@ -171,7 +171,7 @@ class Verification:
             return
         if members & setting.guarded:
             raise NoProductForm("there are too many states to weigh the functional rates in")
-        overloaded = [g for g in groups if isinstance(g, SharedFactor) and g.load >= CRITICAL]
+        overloaded = [g for g in groups if isinstance(g, SharedFactor) and g.load >= OVERLOADED]
         has_resets = any(self.chains.frame(number).resets.any() for number in automata)
         if overloaded and not (self.approximate or bound or has_resets):
             self._overloaded += overloaded
