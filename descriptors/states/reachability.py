@@ -51,7 +51,7 @@ def reachable(
 
     They come under the split that suits them, with the terms cut along it. Raises `TooLarge` as
     soon as it is clear that one vector would not fit on the `machines`. The search goes on from
-    the `known` states of shorter dimensions, which must be reachable and hold the start.
+    the `known` states, which must be reachable and hold the start.
     """
     outer, set_of_row, sets = support(grid, start)
     if not len(outer) or not len(sets[0]):
@@ -59,7 +59,7 @@ def reachable(
     states = StateSet(grid, outer, set_of_row, sets)
     _refuse_beyond_memory(_locally_reachable(terms, states.state(0, 0)), grid, machines)
     if known and not grid.fixed:
-        states = known.regridded(grid.split).widened(grid.sizes)
+        states = known
     rival = _Rival(terms, states)
     while True:
         search = _Search(Expansion(states.grid, terms), machines, rival)

@@ -184,15 +184,16 @@ class StateSet:
         grid = replace(self.grid, split=split)
         return _merged(self, grid) if split < self.grid.split else _parted(self, grid)
 
-    def widened(self, sizes: tuple[int, ...]) -> StateSet:
-        """The same states, in dimensions that are at least as long."""
-        grid = replace(self.grid, sizes=sizes)
-        inner = range(grid.split, len(sizes))
+    def widened(self, sizes: tuple[int, ...], shifts: Sequence[int]) -> StateSet:
+        """The same states in longer dimensions, each of which has `shifts` new states in front."""
+        grid = Grid.balanced(sizes)
+        old, inner = self.regridded(grid.split), range(grid.split, len(sizes))
         sets = [
-            sum(self.grid.digit(members, d) * grid.stride(d) for d in inner)
-            for members in self.sets
+            sum((old.grid.digit(members, d) + shifts[d]) * grid.stride(d) for d in inner)
+            for members in old.sets
         ]
-        return StateSet(grid, self.outer, self.set_of_row, sets)
+        outer = old.outer + np.array(shifts[: grid.split], dtype=np.int64)
+        return StateSet(grid, outer, old.set_of_row, sets)
 
     def single(self, row: int, position: int) -> Patterned:
         """The region of one state."""

@@ -7,6 +7,7 @@ import pytest
 
 from sanpf import (
     DOWN,
+    INTEGERS,
     LEVEL,
     NATURALS,
     UP,
@@ -206,18 +207,25 @@ def test_a_result_with_cuts_survives_pickling():
     assert result.probability(h=30) == close(0.9 * 0.1**30)
 
 
-@pytest.mark.parametrize("kind", ["shortest queue", "pairs", "tandem"])
-def test_a_deeper_cut_goes_on_from_the_states_of_the_last(kind):
-    """Under "pairs", the odd levels that a loss at the first cut leads to must not be kept."""
+@pytest.mark.parametrize("space", [NATURALS, INTEGERS])
+@pytest.mark.parametrize("kind", ["shortest queue", "pairs", "tandem", "fork"])
+def test_a_deeper_cut_goes_on_from_the_states_of_the_last(kind, space):
+    """A loss breaks the parity of "pairs", and the tie of "fork"; those states must not be kept."""
     a, b = state("a"), state("b")
     first, second = {
         "shortest queue": (1.8 * (a <= b) * UP + DOWN, 1.8 * (b < a) * UP + DOWN),
         "pairs": (shift(2) + 2 * shift(-2), (a > b) * UP + DOWN),
         "tandem": (UP * (a < b + 3) + DOWN, (a > 0) * UP + 2 * DOWN),
+        "fork": (0 * UP, 0 * UP),
     }[kind]
-    network = Network([Automaton("a", first, NATURALS), Automaton("b", second, NATURALS)])
-    shallow = Compiled(network, {"a": (0, 31), "b": (0, 31)}, {})
-    cuts = {"a": (0, 160), "b": (0, 170)}
-    extended, fresh = (Compiled(network, cuts, {}, like=like) for like in (shallow, None))
-    assert extended._extends(shallow) == (kind != "pairs")
-    np.testing.assert_array_equal(extended.descriptor.states(), fresh.descriptor.states())
+    automata = Automaton("a", first, space), Automaton("b", second, space)
+    events = [Event(f"by {k}", 1.0, dict.fromkeys(automata, shift(k))) for k in (1, -1)]
+    network = Network(automata, events * (kind == "fork"), initial={"a": 0, "b": 0})
+    chain, low = None, -1 * (space is INTEGERS)
+    for top in (11, 31, 61):
+        cuts = {"a": (low * top, top), "b": (low * (top + 2), top + 2)}
+        earlier, chain = chain, Compiled(network, cuts, {}, like=chain, declared=True)
+        fresh, uncut = (Compiled(network, cuts, {}, clamp=c, declared=True) for c in (True, False))
+        assert earlier is None or chain._known.size == earlier.lossless.size
+        np.testing.assert_array_equal(chain.descriptor.states(), fresh.descriptor.states())
+        np.testing.assert_array_equal(chain.lossless.listed(), uncut.descriptor.states())

@@ -10,9 +10,12 @@ import numpy as np
 
 from descriptors import Checkpoint, Descriptor, InvalidRate, StateFunction, Term
 from descriptors.arrays import Vector, joined
+from descriptors.kronecker.split import Grid
+from descriptors.kronecker.terms import merge_local_terms
 from descriptors.runtime.machine import require_memory
 from descriptors.solvers.gth import off_diagonal
-from descriptors.states.stateset import Patterned
+from descriptors.states.reachability import reachable
+from descriptors.states.stateset import Patterned, StateSet
 from sanpf.errors import ModelError
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
@@ -59,12 +62,11 @@ class Compiled(ModelTerms):
     ) -> None:
         version = checkpoint.stored_version if checkpoint else None
         fixed = version == 1
-        super().__init__(
-            model, cuts, laws, may_fly, clamp, shifted, declared or fixed, version != 2
-        )
+        self._order = {"declared": declared or fixed, "by_runs": version != 2}
+        super().__init__(model, cuts, laws, may_fly, clamp, shifted, **self._order)
         self._arguments: dict[str, Any] = {"may_fly": may_fly, "clamp": clamp, "shifted": shifted}
         earlier = like.descriptor if like else None
-        known = like.descriptor.layout.states if like and self._extends(like) else None
+        self._known = self._carried_from(like) if like else None
         try:
             self.descriptor: Descriptor = Descriptor(
                 self.sizes,
@@ -73,7 +75,7 @@ class Compiled(ModelTerms):
                 comm=comm,
                 like=earlier,
                 fixed=fixed,
-                _known=known,
+                _known=self._known,
             )
         except InvalidRate as fault:
             raise self.faulty(fault) from None
@@ -83,27 +85,38 @@ class Compiled(ModelTerms):
             stuck = ~self.descriptor.reached(self.region(ONE), backward=True)
             self._refuse(stuck, f"label '{self.flying[0]}'{ENDLESS}")
 
-    def _extends(self, other: Compiled) -> bool:
-        """Whether the other is this chain at lower cuts, and has no move that this one lacks."""
+    def _carried_from(self, other: Compiled) -> StateSet | None:
+        """The states that this chain is known to reach, if the other is it at lower cuts."""
         mine, theirs = self.space, other.space
-        return (
+        if not (
             other.model is self.model
+            and theirs.cuts != mine.cuts
             and not (self.laws or isinstance(self.model.start, Expression))
             and (other._arguments, other.flying) == (self._arguments, self.flying)
             and list(theirs.dimension) == list(mine.dimension)
             and all(
-                low == mine.cuts[name][0] and high <= mine.cuts[name][1]
+                mine.cuts[name][0] <= low and high <= mine.cuts[name][1]
                 for name, (low, high) in theirs.cuts.items()
             )
-            and other.loses_nothing
-        )
+        ):
+            return None
+        shifts = [0] * len(self.sizes)
+        for name in theirs.cuts:
+            shifts[mine.dimension[name]] = mine.windows[name].index(theirs.windows[name].low)
+        return other.lossless.widened(tuple(self.sizes), shifts)
 
     @cached_property
-    def loses_nothing(self) -> bool:
-        """Whether stopping a move at a cut is the same as blocking it, but for self-loops."""
-        options: dict[str, Any] = self._arguments | {"clamp": False}
-        blocked = ModelTerms(self.model, self.space.cuts, self.laws, **options)
-        return _moves(blocked.terms) == _moves(self.terms)
+    def lossless(self) -> StateSet:
+        """The states that are reached without a loss at a cut. The uncut chain has them too."""
+        options: dict[str, Any] = self._arguments | {"clamp": False, **self._order}
+        blocked, chain = (
+            ModelTerms(self.model, self.space.cuts, self.laws, **options),
+            self.descriptor,
+        )
+        if _moves(blocked.terms) == _moves(self.terms):
+            return chain.layout.states
+        grid, terms = Grid.balanced(self.sizes), merge_local_terms(blocked.terms)
+        return reachable(grid, terms, self.start, chain.comm.size, self._known)[1]
 
     @cached_property
     def as_declared(self) -> Compiled:

@@ -98,11 +98,10 @@ class CutChain:
 
         One loss, however rare, may break an invariant such as a parity for good.
         """
-        chain, laws = self.compiled.descriptor, self.compiled.laws
-        if self.compiled.loses_nothing:
+        chain, lossless = self.compiled.descriptor, self.compiled.lossless
+        if lossless.size == chain.shape[0]:
             return 0.0
-        true = self.recipe.compile(self.cuts, laws, clamp=False).descriptor
-        extra = ~chain.layout.states.shared_with(true.layout.states)
+        extra = ~chain.layout.states.shared_with(lossless)
         return chain.inner(self.limit.vector, extra.dense(chain.rows))
 
     def weigh_tails(self) -> None:
