@@ -23,6 +23,12 @@ def is_plain(array: NDArray[Any]) -> bool:
     return bool(array.dtype == np.float64 and array.flags.carray)
 
 
+def where_nonzero(vector: Vector) -> Any:
+    """An index that picks the entries other than 0; or all entries, where that is quicker."""
+    is_sparse = np.count_nonzero(vector) < len(vector) // 4
+    return np.flatnonzero(vector) if is_sparse else slice(None)
+
+
 def pointers(counts: Any) -> Indices:
     """Where each of consecutive runs of these lengths starts, and where the last one ends."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]).astype(np.int64)

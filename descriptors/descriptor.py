@@ -17,11 +17,12 @@ from descriptors.errors import InvalidInput
 from .arrays import Indices, Vector, is_plain
 from .blocks.matrix import Layout, build_layout
 from .blocks.partition import divide, row_work
-from .blocks.regions import restrict, spread
 from .errors import TooLarge
 from .kronecker.shuffle import Shuffle, shuffle_cost
 from .kronecker.split import Expansion, Grid
 from .kronecker.terms import StateFunction, Table, Term, digest, merge_local_terms
+from .regions.restriction import restrict
+from .regions.spreading import spread
 from .runtime.communicator import as_communicator
 from .runtime.machine import format_bytes, require_memory, thread_count
 from .states.reachability import reachable

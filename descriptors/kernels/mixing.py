@@ -1,4 +1,4 @@
-"""The two passes of an Anderson step.
+"""The two passes of an Anderson step, and the distance between two iterations' laws.
 
 Past differences are kept in single precision: they only steer the next step, so their rounding
 does not limit the answer. A slot is filled in two halves: `advance` leaves the step's residual f
@@ -60,6 +60,15 @@ def absorb(
             sums[TALLIES + 3 * other] += with_new
             sums[TALLIES + 3 * other + 1] += with_residual
             sums[TALLIES + 3 * other + 2] += along
+
+
+@kernel
+def distance(first: Any, scale: float, second: Any) -> float:
+    """The L1 distance from ``scale * first`` to the second vector."""
+    total = 0.0
+    for i in range(U(len(first))):
+        total += abs(scale * first[i] - second[i])
+    return total
 
 
 @kernel

@@ -12,13 +12,15 @@ that is needed: its states are pairs of a few outer and a few inner states.
 from __future__ import annotations
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import coo_array, csc_array, get_index_dtype
 
 from descriptors.arrays import Indices, Vector, group, joined, pointers, spans, totals
 from descriptors.descriptor import Descriptor
@@ -86,10 +88,8 @@ class Aggregation:
         Last comes whether state reduction suits that chain.
         """
         for each in [*self._groups, *filter(None, [self._pairs])]:
-            (mass, law), numbers = each.project(x), np.ones(len(x))
-            each.rescale(numbers, np.arange(1.0, each.count + 1))
-            rates = each.level.matrix().copy()
-            yield numbers.astype(np.int32) - 1, mass, rates, law, each.band is not None
+            mass, law = each.project(x)
+            yield each.numbers(), mass, each.level.matrix().copy(), law, each.band is not None
 
     def correct(self, x: Vector, thorough: bool = False, share: float = 1.0) -> float:
         """Rescale x in place; give the L1 distance by which a whole correction would move it.
@@ -104,10 +104,30 @@ class Aggregation:
         return moved
 
 
+class _Reading(NamedTuple):
+    """How a small chain is read from the table that one pass over a vector fills.
+
+    Attributes
+    ----------
+    source, target
+        The aggregates at the ends of each flow.
+    masses
+        Aggregates, and for each a place in the table that adds to its mass.
+    flows
+        An index of flows, and for each a place that adds to it, with a weight.
+    """
+
+    source: Indices
+    target: Indices
+    masses: tuple[Indices, Indices]
+    flows: tuple[Any, Indices, Vector]
+
+
 class _Aggregated(ABC):
     """The chain of one group. `tasks` has a line (offset in x, in a table, length) per row."""
 
     count: int
+    table_size: int
     stretch = False
 
     def __init__(self, descriptor: Descriptor, restart: Restart | None) -> None:
@@ -118,16 +138,25 @@ class _Aggregated(ABC):
         self.block_start = pointers([block.shape[0] for block in self.layout.blocks])
         self.row_tasks = self.tasks(self.own, self.set_start[self.states.set_of_row[self.own]])
         self.threads = len(self.descriptor.engine.parts)
-        source, target = self.prepare()
+        source, target, (aggregate, held), (flow, place, weight) = self.prepare()
+        moves = len(source)
         if restart:
-            self.entry = self.descriptor.comm.sum(self.masses(restart.entry))
-            leaking = np.flatnonzero(self.descriptor.comm.sum(self.masses(restart.leak)))
-            self.leaking, entered = leaking, np.flatnonzero(self.entry)
-            hub = np.full(len(leaking) + len(entered), self.count)
-            source = joined([source, leaking, hub[: len(entered)]])
-            target = joined([target, hub[: len(leaking)], entered])
-        self.source = source
-        self.level, self.entries = Level.linking(source, target, self.count + bool(restart))
+            numbers = self.numbers()
+            entry, leak = (
+                descriptor.comm.sum(totals(numbers, each, self.count))
+                for each in (restart.entry, restart.leak)
+            )
+            self._leakers, self._leaking = numbers[restart.leaking], np.flatnonzero(leak)
+            entered, self._entry = np.flatnonzero(entry), entry[entry != 0]
+            hub = np.full(len(self._leaking) + len(entered), self.count)
+            source = joined([source, self._leaking, hub[: len(entered)]])
+            target = joined([target, hub[: len(self._leaking)], entered])
+        self.level, entries = Level.linking(source, target, self.count + bool(restart))
+        self._through_hub = entries[moves:].copy()
+        shape = self.count + len(self.level.rate) + 1, self.table_size
+        ends = [aggregate, self.count + entries[:moves][flow].astype(np.int64)], [held, place]
+        coordinates = tuple(joined(each, get_index_dtype(maxval=max(shape))) for each in ends)
+        self._reader = coo_array((np.append(np.ones(len(held)), weight), coordinates), shape)
         self.band: gth.Band | None = gth.Band(self.level.matrix())
         if self.band.flops > _EXACT_FLOPS + _EXACT_FLOPS_PER_MOVE * self.layout.transitions:
             self.band = None
@@ -141,23 +170,39 @@ class _Aggregated(ABC):
         cuts = [count * part // self.threads for part in range(self.threads + 1)]
         return in_threads(lambda part: task(cuts[part], cuts[part + 1]), range(self.threads))
 
+    def summed(self, count: int, fill: Callable[[int, int, Vector], Any]) -> Vector:
+        """The table to which `count` tasks add. Each thread fills one of its own."""
+
+        def task(first: int, stop: int) -> Vector:
+            table = np.zeros(self.table_size)
+            fill(first, stop, table)
+            return table
+
+        total: Vector = reduce(operator.iadd, self.each_part(count, task))
+        return total
+
+    def numbers(self) -> Any:
+        """Each state's aggregate."""
+        numbers = np.ones(self.descriptor.own_size)
+        self.rescale(numbers, np.arange(1.0, self.count + 1))
+        return numbers.astype(np.int32) - 1
+
     def aggregates(self, x: Vector) -> list[Indices]:
         """Its states, grouped ever more coarsely."""
         return [each[: self.count] for each in self.level.aggregates(self.project(x)[1])]
 
     def project(self, x: Vector) -> tuple[Vector, Vector]:
         """Set the small chain's rates; give the masses, and the law that they are on its states."""
-        mass, flow = self.measure(x)
+        comm = self.descriptor.comm
+        sums = comm.sum(self._reader @ self.measure(x))
+        law = mass = sums[: self.count]
+        flow = sums[self.count : -1]
         if restart := self.restart:
-            flow = np.append(flow, self.masses(x * restart.leak)[self.leaking])
-        mass, flow = np.split(self.descriptor.comm.sum(np.append(mass, flow)), [self.count])
-        law = mass
-        if restart:
-            leaked, speed = flow[-len(self.leaking) :].sum(), self.layout.fastest_exit
-            flow = np.append(flow, leaked * self.entry[self.entry != 0])
-            law = np.append(mass, leaked / speed)
-        count = len(self.level.rate)
-        self.level.set_rates(totals(self.entries, flow / law[self.source], count)[:count])
+            leaks = totals(self._leakers, x[restart.leaking] * restart.rates, self.count)
+            leaks = comm.sum(leaks[self._leaking])
+            flow[self._through_hub] = np.append(leaks, leaks.sum() * self._entry)
+            law = np.append(mass, leaks.sum() / self.layout.fastest_exit)
+        self.level.set_rates(flow / law[self.level.source])
         return mass, law / law.sum()
 
     def correct(self, x: Vector, thorough: bool, share: float) -> float:
@@ -186,16 +231,12 @@ class _Aggregated(ABC):
         self.each_part(len(self.own), lambda *part: projection.rescale(*part, *arguments))
 
     @abstractmethod
-    def prepare(self) -> tuple[Indices, Indices]:
-        """Set `count`; give the source and target of each flow that `measure` lists."""
+    def prepare(self) -> _Reading:
+        """Set `count` and `table_size`, and say what the table holds."""
 
     @abstractmethod
-    def masses(self, x: Vector) -> Vector:
-        """This process's share of each aggregate's mass."""
-
-    @abstractmethod
-    def measure(self, x: Vector) -> tuple[Vector, Vector]:
-        """This process's share of the masses and of the flows."""
+    def measure(self, x: Vector) -> Vector:
+        """The table, for this process's part of x."""
 
     @abstractmethod
     def rescale(self, x: Vector, factor: Vector) -> None:
@@ -205,45 +246,38 @@ class _Aggregated(ABC):
 class _Outer(_Aggregated):
     """An edge's flow is its weight times the product of its source row with its block's sums."""
 
-    def prepare(self) -> tuple[Indices, Indices]:
+    def prepare(self) -> _Reading:
         self.count = len(self.states.rows)
         edges = self.layout.edges
-        self.edges = edges = edges.select(edges.source != edges.target)
-        self.mine = np.flatnonzero(np.isin(edges.source, self.own))
+        edges = edges.select(edges.source != edges.target)
+        mine = np.flatnonzero(np.isin(edges.source, self.own))
         sums = [block.row_sums() for block in self.layout.blocks]
-        self.table = joined([np.ones(self.set_start[-1]), *sums], np.float64)
+        self.factors = joined([np.ones(self.set_start[-1]), *sums], np.float64)
         plain = np.array([(each == 1).all() for each in sums], dtype=bool)
-        source, block = edges.source[self.mine], edges.block[self.mine]
+        source, block = edges.source[mine], edges.block[mine]
         own_ones = self.set_start[self.states.set_of_row[source]]
         offset = np.where(plain[block], own_ones, self.set_start[-1] + self.block_start[block])
         rows, offsets = np.append(self.own, source), np.append(self.row_tasks[:, 1], offset)
-        firsts, self.task_of = group([rows, offsets], len(rows))
-        self.all_tasks = self.tasks(rows[firsts], offsets[firsts])
-        return edges.source, edges.target
+        firsts, task_of = group([rows, offsets], len(rows))
+        self.all_tasks, self.table_size = self.tasks(rows[firsts], offsets[firsts]), len(firsts)
+        held, sent = np.split(task_of, [len(self.own)])
+        flows = mine, sent, edges.weight[mine]
+        return _Reading(edges.source, edges.target, (self.own, held), flows)
 
-    def products(self, tasks: Any, x: Vector) -> Vector:
-        out = np.empty(len(tasks))
-        self.each_part(
-            len(tasks), lambda *part: projection.row_products(*part, tasks, x, self.table, out)
-        )
-        return out
-
-    def masses(self, x: Vector) -> Vector:
-        return totals(self.own, self.products(self.row_tasks, x), self.count)
-
-    def measure(self, x: Vector) -> tuple[Vector, Vector]:
-        mass, sent = np.split(self.products(self.all_tasks, x)[self.task_of], [len(self.own)])
-        flow = totals(self.mine, sent, len(self.edges.weight)) * self.edges.weight
-        return totals(self.own, mass, self.count), flow
+    def measure(self, x: Vector) -> Vector:
+        table = np.empty(self.table_size)
+        arguments = self.all_tasks, x, self.factors, table
+        self.each_part(len(table), lambda *part: projection.row_products(*part, *arguments))
+        return table
 
     def rescale(self, x: Vector, factor: Vector) -> None:
-        self.scale(x, factor[self.own], self.table)
+        self.scale(x, factor[self.own], self.factors)
 
 
 class _Inner(_Aggregated):
     """An entry's flow is its weight times the weighted sum of the rows that use its block."""
 
-    def prepare(self) -> tuple[Indices, Indices]:
+    def prepare(self) -> _Reading:
         states, edges, blocks = self.states, self.layout.edges, self.layout.blocks
         inner, self.number = np.unique(joined(states.sets), return_inverse=True)
         self.count = len(inner)
@@ -258,8 +292,8 @@ class _Inner(_Aggregated):
                 targets.append(target[kept])
                 places.append(self.block_start[block] + blocks[block].source[kept])
                 weights.append(blocks[block].weight[kept])
-        self.place = self.set_start[-1] + joined(places)
-        self.weight = joined(weights, np.float64)
+        self.table_size = int(self.set_start[-1] + self.block_start[-1])
+        flows = slice(None), self.set_start[-1] + joined(places), joined(weights, np.float64)
         edges = edges.select(np.isin(edges.block, moving) & np.isin(edges.source, self.own))
         rows = np.append(self.own, edges.source)
         offsets = np.append(
@@ -269,26 +303,14 @@ class _Inner(_Aggregated):
         self.all_tasks = self.tasks(rows[firsts], offsets[firsts])
         self.ones = np.ones(len(self.own))
         self.task_weight = totals(task_of, np.append(self.ones, edges.weight), len(firsts))
-        return joined(sources), joined(targets)
+        masses = self.number, np.arange(len(self.number))
+        return _Reading(joined(sources), joined(targets), masses, flows)
 
-    def sums(self, tasks: Any, weights: Vector, x: Vector) -> Vector:
-        def task(first: int, stop: int) -> Vector:
-            table = np.zeros(self.set_start[-1] + self.block_start[-1])
-            projection.row_sums(first, stop, tasks, x, weights, table)
-            return table
+    def measure(self, x: Vector) -> Vector:
+        def fill(first: int, stop: int, table: Vector) -> None:
+            projection.row_sums(first, stop, self.all_tasks, x, self.task_weight, table)
 
-        table: Vector = np.sum(self.each_part(len(tasks), task), axis=0)
-        return table
-
-    def masses(self, x: Vector) -> Vector:
-        return self.gathered(self.sums(self.row_tasks, self.ones, x))
-
-    def gathered(self, table: Vector) -> Vector:
-        return totals(self.number, table[: len(self.number)], self.count)
-
-    def measure(self, x: Vector) -> tuple[Vector, Vector]:
-        table = self.sums(self.all_tasks, self.task_weight, x)
-        return self.gathered(table), table[self.place] * self.weight
+        return self.summed(len(self.all_tasks), fill)
 
     def rescale(self, x: Vector, factor: Vector) -> None:
         self.scale(x, self.ones, factor[self.number])
@@ -337,7 +359,7 @@ class _Paired(_Aggregated):
         self.of_row, self.of_member = of_row, of_member
         super().__init__(descriptor, restart)
 
-    def prepare(self) -> tuple[Indices, Indices]:
+    def prepare(self) -> _Reading:
         states, edges, of_row = self.states, self.layout.edges, self.of_row
         groups = np.split(self.of_member, self.set_start[1:-1])
         matrices = [(np.arange(len(own)), np.ones(len(own)), own, own) for own in groups]
@@ -378,22 +400,16 @@ class _Paired(_Aggregated):
         masses = int(starts[np.count_nonzero(matrix[firsts] < len(groups))])
         pairs, self.number = np.unique(leaves[:masses], return_inverse=True)
         self.count = len(pairs)
-        return np.searchsorted(pairs, leaves[masses:]), np.searchsorted(pairs, enters[masses:])
+        ends = np.searchsorted(pairs, leaves[masses:]), np.searchsorted(pairs, enters[masses:])
+        held, sent = np.split(np.arange(self.table_size), [masses])
+        return _Reading(*ends, (self.number, held), (slice(None), sent, np.ones(len(sent))))
 
-    def sums(self, tasks: Any, weights: Vector, x: Vector) -> tuple[Vector, Vector]:
-        def task(first: int, stop: int) -> Vector:
-            table = np.zeros(self.table_size)
-            projection.cell_sums(first, stop, tasks, weights, *self.cells[2:], x, table)
-            return table
+    def measure(self, x: Vector) -> Vector:
+        def fill(first: int, stop: int, table: Vector) -> None:
+            arguments = self.all_tasks, self.weights, *self.cells[2:], x, table
+            projection.cell_sums(first, stop, *arguments)
 
-        mass, flow = np.split(sum(self.each_part(len(tasks), task)), [len(self.number)])
-        return totals(self.number, mass, self.count), flow
-
-    def masses(self, x: Vector) -> Vector:
-        return self.sums(self.row_tasks, np.ones(len(self.own)), x)[0]
-
-    def measure(self, x: Vector) -> tuple[Vector, Vector]:
-        return self.sums(self.all_tasks, self.weights, x)
+        return self.summed(len(self.all_tasks), fill)
 
     def rescale(self, x: Vector, factor: Vector) -> None:
         arguments = (self.row_tasks, *self.cells[2:4], x, factor[self.number], FLOOR)

@@ -71,13 +71,16 @@ class Chain:
         """Put ``shift * x + scale * x Q`` in `out`, and return it."""
         self.descriptor.multiply(x, out, shift, scale)
         if self.restart:
-            out += scale * self.descriptor.inner(x, self.restart.leak) * self.restart.entry
+            out += scale * self._leaked(x, self.restart) * self.restart.entry
         return out
+
+    def _leaked(self, x: Vector, restart: Restart) -> float:
+        return self.descriptor.inner(x[restart.leaking], restart.rates)
 
     def _sweep(self, x: Vector, out: Vector, backward: bool, relaxation: float) -> None:
         """One Gauss-Seidel sweep from `x` into `out`."""
         if self.restart:
-            flow = self.descriptor.inner(x, self.restart.leak)
+            flow = self._leaked(x, self.restart)
             self.descriptor.engine.sweep(x, out, backward, relaxation, flow, self.restart.entry)
         else:
             self.descriptor.engine.sweep(x, out, backward, relaxation)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
@@ -29,23 +30,26 @@ _FILL_GUESS = 40
 
 def gth(run: Run, max_flops: float = math.inf) -> None:
     """State reduction. It does not iterate, and every entry has a small relative error."""
-    rates = run.chain.rates()
-    law = _without_cycles(rates) if run.chain.restart else None
-    run.adopt(stationary(rates, max_flops) if law is None else law, error=0.0)
-    run.exact = True
+    _reduce(run, lambda rates: stationary(rates, max_flops))
 
 
 def planar_gth(run: Run) -> None:
     """State reduction, if the chain is nearly as easy to cut apart as a plane grid."""
-    rates = off_diagonal(run.chain.rates())
-    rates, flops = rates / rates.data.max(), _FLOPS_PER_STATE * run.chain.size
-    law = _without_cycles(rates) if run.chain.restart else None
-    if law is None:
+
+    def by_cuts(rates: csr_array) -> Vector:
+        rates, flops = off_diagonal(rates) / rates.data.max(), _FLOPS_PER_STATE * run.chain.size
         band = narrow_band(rates, flops)
-        law = band.stationary(rates.data) if band else dissected_law(rates, flops)
-    if law is None:
-        raise TooLarge("state reduction found no quick dissection")
-    run.adopt(law, error=0.0)
+        if (law := band.stationary(rates.data) if band else dissected_law(rates, flops)) is None:
+            raise TooLarge("state reduction found no quick dissection")
+        return law
+
+    _reduce(run, by_cuts)
+
+
+def _reduce(run: Run, method: Callable[[csr_array], Vector]) -> None:
+    rates = run.chain.rates()
+    law = _without_cycles(rates) if run.chain.restart else None
+    run.adopt(method(rates) if law is None else law, error=0.0)
     run.exact = True
 
 

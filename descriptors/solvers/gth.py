@@ -148,7 +148,10 @@ class Band:
 
 
 def off_diagonal(rates: Any) -> csr_array:
-    """The matrix without its diagonal and its zeros."""
+    """The matrix without its diagonal and its zeros; itself, if it has neither."""
+    is_plain = isinstance(rates, csr_array) and rates.dtype == float and rates.has_canonical_format
+    if is_plain and rates.data.all() and not rates.diagonal().any():
+        return rates
     entries = coo_array(rates)
     rows, columns = entries.coords
     kept = (rows != columns) & (entries.data != 0)

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from descriptors.arrays import Vector
-from descriptors.blocks.classes import closed_classes
 from descriptors.descriptor import Descriptor
+from descriptors.regions.classes import closed_classes
 from descriptors.runtime.machine import require_memory
 from descriptors.settings import Settings, Step
 from descriptors.states.stateset import Patterned

@@ -15,10 +15,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from descriptors.arrays import SLICE, Indices, Vector, distinct, group, joined
-from descriptors.blocks.classes import closed_classes
-from descriptors.blocks.regions import without_slow_moves
+from descriptors.arrays import Indices, Vector, distinct, group, joined
 from descriptors.progress import announce
+from descriptors.regions.classes import closed_classes
+from descriptors.regions.restriction import without_slow_moves
 from descriptors.settings import CLEAR_OF_FLOOR, MEASURE_MARGIN, Settings, Step
 from descriptors.states.stateset import Patterned, StateSet
 
@@ -129,14 +129,15 @@ def spread_out(run: Run, close_enough: Callable[[Vector, float], bool] = lambda 
 
 def _second_start(run: Run) -> None:
     """Raise unless an iteration from another start comes to the run's law."""
+    from descriptors.kernels import mixing
+
     chain, comm = run.chain, run.chain.descriptor.comm
-    distance = pace = math.inf
+    mass, distance, pace = comm.sum(run.law.sum()), math.inf, math.inf
 
     def is_close(law: Vector, change: float) -> bool:
         nonlocal distance, pace
-        scale, pieces = comm.sum(run.law.sum()) / comm.sum(law.sum()), range(0, len(law), SLICE)
-        parts = (scale * law[at : at + SLICE] - run.law[at : at + SLICE] for at in pieces)
-        distance, pace = comm.sum(sum(np.abs(part).sum() for part in parts)), change
+        scale = mass / comm.sum(law.sum())
+        distance, pace = comm.sum(mixing.distance(law, scale, run.law)), change
         return distance <= _SAME_LAW
 
     def is_decided(law: Vector, change: float) -> bool:

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from descriptors.arrays import Vector
-from descriptors.blocks.classes import closed_classes
 from descriptors.descriptor import Descriptor
 from descriptors.graphs import on_cycle
 from descriptors.kronecker.terms import Table
+from descriptors.regions.classes import closed_classes
 from descriptors.settings import Settings
 from descriptors.solvers.chain import Chain
 from descriptors.solvers.driver import refine, solve_chain

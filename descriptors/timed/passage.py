@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 
 from descriptors.arrays import Vector
-from descriptors.blocks.classes import closed_classes
 from descriptors.descriptor import Descriptor
 from descriptors.errors import NotConverged
+from descriptors.regions.classes import closed_classes
 from descriptors.settings import FLOOR, Settings
 from descriptors.solvers.limit import Limit
 from descriptors.solvers.occupation import Occupation, Subchain, visited

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from descriptors.arrays import SLICE, Vector
+from descriptors.arrays import SLICE, Vector, where_nonzero
 from descriptors.descriptor import Descriptor
 from descriptors.errors import NotConverged
 from descriptors.kronecker.terms import digest
@@ -91,8 +91,7 @@ class Pass:
             self.size = np.abs(reward) if signed else reward
             self.peak = self.descriptor.comm.max(self.size.max(initial=0))
             # A reward on a border of the chain, such as a rate into a goal, is read only there.
-            few = np.count_nonzero(reward) < len(reward) // 4
-            where: Any = np.flatnonzero(reward) if few else slice(None)
+            where = where_nonzero(reward)
             self.earning = where, reward[where], self.size[where]
         length = self.descriptor.own_size if reward is None else 2
         self.sums = [np.zeros(length) for _ in weights]

@@ -5,8 +5,9 @@ import pytest
 import scipy.io
 
 from descriptors import descriptor
-from descriptors.blocks import matrix, regions
+from descriptors.blocks import matrix
 from descriptors.kronecker import split
+from descriptors.regions import spreading
 from descriptors.states import closure, reachability
 from sanpf import export, solve, transient
 from sanpf.numerical.compile import propagation, space
@@ -21,7 +22,8 @@ def other_split(states):
 
 
 CHOICES = {
-    "plain search": [(reachability, "_HEAD_START", -(10**9)), (regions, "_HEAD_START", -(10**9))],
+    "plain search": [(reachability, "_HEAD_START", -(10**9)), (spreading, "_HEAD_START", -(10**9))],
+    "compiled visit": [(spreading, "_HEAD_START", -(10**9)), (spreading, "_COMPILED_ABOVE", -1)],
     "frontiers": [(closure, "CALL_WORK", 1), (closure, "LARGEST_LISTED", 0)],
     "guards": [(reachability, "_EAGER_ROWS", 0), (split, "ROW_COST", 0.01)],
     "new splits": [(reachability, "_EAGER_ROWS", 0), (reachability, "rebalanced", other_split)],

@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
+from descriptors.blocks.matrix import Layout
 from descriptors.states.stateset import Patterned
 
-from .matrix import Layout
-from .regions import spread
+from .spreading import spread
 
 
 def closed_classes(

@@ -1,49 +1,78 @@
-"""Graph work on regions of a layout: what leads where, and the matrix within a region."""
+"""Where the moves of a layout lead from a region.
+
+Saturation is quick where few distinct sets occur. Where it is not, the states are visited one by
+one, once it has cost as much as that will.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from descriptors.arrays import CALL_WORK, Indices, distinct, group, group_runs, joined
+from descriptors.arrays import CALL_WORK, Indices, distinct, group, group_runs, joined, pointers
+from descriptors.blocks.matrix import Layout
 from descriptors.graphs import graph_of, reached
 from descriptors.progress import announce
 from descriptors.runtime.machine import available_memory
 from descriptors.states.saturation import UniqueTable, saturate
-from descriptors.states.stateset import Patterned, StateSet
+from descriptors.states.stateset import Patterned
 
-from .matrix import Block, Edges, Layout
-
-_BYTES_PER_MOVE = 60
-"""Bytes. The explicit matrix while it is built, and the copy that its search makes."""
+_BYTES_PER_STATE = 12
+"""Bytes. A state's place in the list of those to visit, and its marks."""
+_BYTES_PER_ENTRY = 40
+"""Bytes. An entry of a block, while it is sorted by its source."""
 _HEAD_START = 200_000
-"""Entries. Building even the smallest explicit matrix takes as long as handling so many."""
+"""Entries. Setting up even the smallest visit takes as long as handling so many."""
+_COMPILED_ABOVE = 1_000_000
+"""Moves. Up to this, the explicit matrix is searched in less time than the kernels load."""
+_MOVES_PER_ENTRY = 5
+"""Moves. The compiled visit follows so many while saturation handles one entry."""
 _GRAPHS_KEPT = 64
 """Graphs of the moves within a row. Where each row has its own, all would be the whole matrix."""
 
 
 class _TooSlow(Exception):
-    """Saturation has cost as much as a search of the explicit matrix would."""
+    """Saturation has cost as much as a visit to each state would."""
 
 
 def spread(layout: Layout, seeds: Patterned, within: Patterned | None = None) -> Patterned:
     """The states that moves lead to from `seeds`, all of them inside `within`."""
     states = layout.states
     within = states.region([]) if within is None else within
-    explicit = not states.grid.fixed and _BYTES_PER_MOVE * layout.transitions < available_memory()
+    needed = _BYTES_PER_STATE * states.size + _BYTES_PER_ENTRY * int(layout.block_sizes.sum())
+    may_visit = not states.grid.fixed and needed < available_memory()
+    is_small = layout.transitions <= _COMPILED_ABOVE
+    budget = _HEAD_START + layout.transitions / (1 if is_small else _MOVES_PER_ENTRY)
     try:
-        return _saturated(
-            layout, seeds, within, _HEAD_START + layout.transitions if explicit else math.inf
-        )
+        return _saturated(layout, seeds, within, budget if may_visit else math.inf)
     except _TooSlow:
-        mask = np.zeros(states.size, dtype=bool)
-        starts = np.flatnonzero(seeds.dense(dtype=bool))
-        mask[reached(layout.rates(), starts, within.dense(dtype=bool))] = True
+        allowed = within.dense(dtype=bool)
+        mask = seeds.dense(dtype=bool) & allowed
+        if is_small:
+            mask[reached(layout.rates(), np.flatnonzero(mask), allowed)] = True
+        else:
+            mask = _visited(layout, mask, allowed)
         return Patterned.of_rows(row.tobytes() for row in np.split(mask, states.offsets[1:-1]))
+
+
+def _visited(layout: Layout, seeds: Any, allowed: Any) -> Any:
+    from descriptors.kernels.visiting import visit
+
+    edges = layout.edges.select(np.argsort(layout.edges.source, kind="stable"))
+    edge_start = np.searchsorted(edges.source, np.arange(len(layout.states.rows) + 1))
+    # The blocks stand one below another, as one matrix.
+    firsts = pointers([block.shape[0] for block in layout.blocks])
+    source = joined([first + b.source for first, b in zip(firsts, layout.blocks, strict=False)])
+    target = joined([block.target for block in layout.blocks])[np.argsort(source, kind="stable")]
+    entry_start = pointers(np.bincount(source, minlength=firsts[-1]))
+    graph = edge_start, edges.target, firsts[edges.block], entry_start, target
+    unseen, waiting = allowed & ~seeds, np.empty((len(seeds), 2), dtype=np.uint32)
+    visit(layout.states.offsets, *graph, seeds, unseen, waiting)
+    return allowed & ~unseen
 
 
 def _saturated(layout: Layout, seeds: Patterned, within: Patterned, budget: float) -> Patterned:
@@ -118,65 +147,6 @@ def _saturated(layout: Layout, seeds: Patterned, within: Patterned, budget: floa
         pattern[unique.members[held[row]]] = True
     if states.grid.fixed:
         return Patterned(groups, patterns)
-    # Numbered as the explicit search would, since ranks with unequal memory must agree.
+    # Numbered as a visit would, since ranks with unequal memory must agree.
     masks = [pattern.tobytes() for pattern in patterns]
     return Patterned.of_rows(masks[number] for number in groups.tolist())
-
-
-def restrict(layout: Layout, region: Patterned) -> Layout:
-    """The matrix within a region. Moves that leave it are gone, but still count as exits."""
-    old, unique = layout.states, UniqueTable()
-    rows = np.flatnonzero(region.by_row(np.any))
-    new_row = np.full(len(old.rows), -1)
-    new_row[rows] = np.arange(len(rows))
-    # Equal masks get one number, so that equal blocks are cut only once.
-    mask_number = region.by_row(lambda mask: unique.add(np.flatnonzero(mask)))
-
-    firsts, groups = group([old.set_of_row[rows], mask_number[rows]], len(rows))
-    sets = [old.members(row)[unique.members[mask_number[row]]] for row in rows[firsts]]
-    states = StateSet(old.grid, old.outer[rows], groups, sets)
-
-    edges = layout.edges
-    edges = edges.select((new_row[edges.source] >= 0) & (new_row[edges.target] >= 0))
-    ends = mask_number[edges.source], mask_number[edges.target]
-    firsts, groups = group([edges.block, *ends], len(edges.block))
-    blocks = [
-        _cut(layout.blocks[edges.block[e]], unique.members[ends[0][e]], unique.members[ends[1][e]])
-        for e in firsts
-    ]
-    edges = Edges(new_row[edges.source], new_row[edges.target], groups, edges.weight)
-    inner_exit = restrict_vector(layout.inner_exit, region)
-    return _without_idle_edges(Layout(states, edges, blocks, layout.row_exit[rows], inner_exit))
-
-
-def restrict_vector(vector: Patterned, region: Patterned) -> Patterned:
-    """The entries of a vector in a region, as a vector on `restrict`'s states."""
-    cut = vector.map(lambda values, mask: values[mask], region)
-    used, numbers = np.unique(cut.pattern_of_row[region.by_row(np.any)], return_inverse=True)
-    return Patterned(numbers, [cut.patterns[number] for number in used])
-
-
-def without_slow_moves(layout: Layout, least: float) -> Layout:
-    """The graph of the moves whose rate is at least `least`; its exit rates are unchanged."""
-    edges = layout.edges
-    levels = [np.unique(block.weight) for block in layout.blocks]
-    firsts, groups = group([edges.block, edges.weight], len(edges.block))
-    dropped = [np.searchsorted(levels[edges.block[e]], least / edges.weight[e]) for e in firsts]
-    firsts, groups = group([edges.block, np.array(dropped)[groups]], len(edges.block))
-    blocks = []
-    for edge in firsts:
-        block = layout.blocks[edges.block[edge]]
-        blocks.append(block.select(block.weight >= least / edges.weight[edge]))
-    return _without_idle_edges(replace(layout, edges=edges._replace(block=groups), blocks=blocks))
-
-
-def _without_idle_edges(layout: Layout) -> Layout:
-    return replace(layout, edges=layout.edges.select(layout.block_sizes[layout.edges.block] > 0))
-
-
-def _cut(block: Block, sources: np.ndarray, targets: np.ndarray) -> Block:
-    new_source, new_target = np.full(block.shape[0], -1), np.full(block.shape[1], -1)
-    new_source[sources], new_target[targets] = np.arange(len(sources)), np.arange(len(targets))
-    source, target = new_source[block.source], new_target[block.target]
-    cut = Block(source, target, block.weight, (len(sources), len(targets)))
-    return cut.select((source >= 0) & (target >= 0))
