@@ -12,7 +12,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,6 +85,7 @@ class Splitter:
     def __init__(self, variables: Mapping[str, Declared]) -> None:
         self.variables = variables
         self.known: dict[str, Columns] = {}
+        self._taken: dict[bytes, Values] = {}
 
     def allowance(self, branches: list[Branch], group: Group) -> int:
         """The most cases for each of these branches: few, if together they would have too many.
@@ -222,7 +223,9 @@ class Splitter:
             return done[id(node)]
         values: Values | None = None
         if len(node.reads) <= 1 and node.reads <= self.known.keys():
-            values = np.unique(self._evaluate(node))
+            if node.digest not in self._taken:
+                self._taken[node.digest] = np.unique(self._evaluate(node))
+            values = self._taken[node.digest]
         elif isinstance(node, Variable):
             declared = self.variables.get(node.field)  # an unbounded one has no field
             if declared and declared.high - declared.low < _MOST_COMBINED:
@@ -256,8 +259,17 @@ def _combine(function: Any, operands: list[Any]) -> Values | None:
         return None
     if math.prod(map(len, operands)) > _MOST_COMBINED:
         return None
+    # Many modules read one long sum, each without its own term, so the same steps recur.
+    is_short = math.prod(map(len, operands)) <= _MANY
+    return (_remembered if is_short else _image)(function, *(each.tobytes() for each in operands))
+
+
+def _image(function: Any, *operands: bytes) -> Values:
     with np.errstate(all="ignore"):
-        return np.unique(function(*np.ix_(*operands)))
+        return np.unique(function(*np.ix_(*map(np.frombuffer, operands)))).astype(np.float64)
+
+
+_remembered = lru_cache(_MOST_TRIED)(_image)
 
 
 def _equals(part: Expression, value: Constant) -> Expression:
