@@ -5,51 +5,54 @@ In: a `Network`, or a file to `load`. Out: a checked `Solution`, or an error tha
 
 from typing import TYPE_CHECKING, Any
 
-from .api import inquiry as _inquiry  # noqa: F401 (it gives each solution its bounds)
-from .api.compare import Comparison, compare
-from .api.evaluate import evaluate
-from .api.explain import equations, kolmogorov, reverse
-from .api.load import load, save
-from .api.network import Network
-from .api.solve import solve
-from .api.sweep import SweepTable, sweep
-from .api.timed import absorption, accumulated, passage_time, transient, until
-from .errors import (
-    ModelError,
-    NoProductForm,
-    NotConverged,
-    SanpfError,
-    SanpfWarning,
-    TooLarge,
-    Unstable,
-)
-from .model.automaton import Automaton
-from .model.expressions import LEVEL, PHASE, Expression, maximum, minimum, state, where
-from .model.expressions.parameters import parameter
-from .model.moves import (
-    DOWN,
-    F_RESET,
-    FLUSH,
-    G_RESET,
-    H_RESET,
-    STAY,
-    UP,
-    batch_removal,
-    jump,
-    shift,
-)
-from .model.queries import chance_of, throughput, time_to
-from .model.states import INTEGERS, NATURALS
-from .model.synchronisations import Active, Domino, Event, Passive
-from .numerical.measures import TransientLaw
-from .numerical.stationary import StationaryLaw
-from .productform.routes.domino import DominoSolution
-from .productform.routes.pit import PitSolution
-from .productform.routes.verified import ProductForm
-from .results.estimates import EstimatedSolution
-from .results.marginal import Marginal
-from .results.solution import Solution
-from .version import __version__ as __version__
+from descriptors.importing import quickly as _quickly
+
+with _quickly():
+    from .api import inquiry as _inquiry  # noqa: F401 (it gives each solution its bounds)
+    from .api.compare import Comparison, compare
+    from .api.evaluate import evaluate
+    from .api.explain import equations, kolmogorov, reverse
+    from .api.load import load, save
+    from .api.network import Network
+    from .api.solve import solve
+    from .api.sweep import SweepTable, sweep
+    from .api.timed import absorption, accumulated, passage_time, transient, until
+    from .errors import (
+        ModelError,
+        NoProductForm,
+        NotConverged,
+        SanpfError,
+        SanpfWarning,
+        TooLarge,
+        Unstable,
+    )
+    from .model.automaton import Automaton
+    from .model.expressions import LEVEL, PHASE, Expression, maximum, minimum, state, where
+    from .model.expressions.parameters import parameter
+    from .model.moves import (
+        DOWN,
+        F_RESET,
+        FLUSH,
+        G_RESET,
+        H_RESET,
+        STAY,
+        UP,
+        batch_removal,
+        jump,
+        shift,
+    )
+    from .model.queries import chance_of, throughput, time_to
+    from .model.states import INTEGERS, NATURALS
+    from .model.synchronisations import Active, Domino, Event, Passive
+    from .numerical.measures import TransientLaw
+    from .numerical.stationary import StationaryLaw
+    from .productform.routes.domino import DominoSolution
+    from .productform.routes.pit import PitSolution
+    from .productform.routes.verified import ProductForm
+    from .results.estimates import EstimatedSolution
+    from .results.marginal import Marginal
+    from .results.solution import Solution
+    from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .productform.explain.explanation import Equations as Equations
