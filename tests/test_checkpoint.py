@@ -14,8 +14,6 @@ from tests.chains import EXAMPLES
 
 KANBAN = EXAMPLES / "kanban.py"
 VERSION_1 = Path(__file__).with_name("checkpoint_v1.bin")
-VERSION_2 = Path(__file__).with_name("checkpoint_v2.bin")
-VERSION_3 = Path(__file__).with_name("checkpoint_v3.bin")
 VERSION_2_UNITS = Path(__file__).with_name("checkpoint_v2_units.bin")
 WAIT_AT_STEP_8 = """
 import sys, time, sanpf, descriptors
@@ -62,9 +60,9 @@ def test_a_transient_measure_resumes_and_is_not_taken_for_another(tmp_path, monk
     assert found == pytest.approx(until(network, goal, 90), rel=1e-12)
 
 
-@pytest.mark.parametrize("stored", [VERSION_1, VERSION_2, VERSION_3], ids=lambda path: path.stem)
-def test_a_file_of_each_format_still_resumes(tmp_path, stored):
-    path = tmp_path / "run.ckpt"
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_a_file_of_each_format_still_resumes(tmp_path, version):
+    path, stored = tmp_path / "run.ckpt", VERSION_1.with_name(f"checkpoint_v{version}.bin")
     path.write_bytes(stored.read_bytes())
     result = solve(load(KANBAN, {"t": 1}), solver="power", checkpoint=path)
     assert len(result.history) < 5
@@ -98,12 +96,12 @@ def test_a_run_that_resumed_from_version_1_can_be_stopped_and_resumed_again(tmp_
     path.write_bytes(VERSION_1.read_bytes())
     with pytest.raises(KeyboardInterrupt):
         solve(network, solver="power", tol=1e-14, checkpoint=path, progress=stop_at(2))
-    assert b'"version": 3' in path.read_bytes()
+    assert b'"version": 4' in path.read_bytes()
     assert Checkpoint(path).stored_version == 1
     result = solve(network, solver="power", checkpoint=path)
     assert len(result.history) < 5
     assert result.throughput("arrive") == pytest.approx(0.0925846346333826, rel=1e-8)
-    assert Checkpoint(VERSION_2).stored_version == 2
+    assert Checkpoint(VERSION_1.with_name("checkpoint_v2.bin")).stored_version == 2
     assert Checkpoint(tmp_path / "none").stored_version is None
 
 

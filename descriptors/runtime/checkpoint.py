@@ -2,14 +2,14 @@
 
 The file is one line of JSON, then the vectors of its records as little-endian doubles::
 
-    {"format": "sanpf checkpoint", "version": 3, "begun_as": 3, "model": HEX,
+    {"format": "sanpf checkpoint", "version": 4, "begun_as": 4, "model": HEX,
      "records": [{"stage": HEX, "length": N, "state": {...}, "parts": [[N, CRC], ...]}, ...],
      "checksum": HEX}
 
 A run may have several stages, such as one solve for each property. A stage resumes from the
 record that bears its fingerprint. A vector has a CRC-32 for each part that one process wrote, so
 that none needs the whole of it. The last field is the CRC-32 of the line before that field.
-Version 1 had no checksums. Version 2 differs from 3 only in how a model's states are laid out.
+Version 1 had no checksums. Versions 2 to 4 differ only in how a model's states are laid out.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from .communicator import Communicator
 
 FORMAT = "sanpf checkpoint"
 """What the header's first field says."""
-VERSION = 3
+VERSION = 4
 """The format that is written."""
 _SEAL = b', "checksum": "%08x"}\n'
 _LONGEST_HEADER = 1 << 24

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from scipy.sparse import coo_array, csr_array
 from descriptors.arrays import spans
 from sanpf.errors import ModelError
 
+from .expressions import Expression
 from .states import Integers, StateSpace, Window
 
 Law = NDArray[np.float64]
@@ -170,6 +171,18 @@ class Matrix(Pattern):
 
     def __repr__(self) -> str:
         return f"<{self.weights.shape[0]}x{self.weights.shape[1]} matrix>"
+
+
+@dataclass(frozen=True, eq=False)
+class Update(Matrix):
+    """A `Matrix` over valuations, with the rule that gave it.
+
+    It has a 1 from each state that meets the `guard` to the one that the `assignments` give,
+    unless they leave the values that some variable takes. Both read this automaton alone.
+    """
+
+    guard: Expression
+    assignments: Mapping[str, Expression]
 
 
 @dataclass(frozen=True)

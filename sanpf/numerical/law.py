@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from descriptors.arrays import Indices, Vector, group, totals
+from descriptors.arrays import Indices, Vector, group, joined, totals
+from descriptors.runtime.machine import require_memory
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.queries import Reward
@@ -86,10 +87,20 @@ class VectorLaw(Solution):
 
 def table(compiled: Compiled, vector: Vector, names: Sequence[str]) -> Vector:
     """The joint law of some automata."""
-    dimensions = [compiled.space.dimension[name] for name in names]
+    space, chain = compiled.space, compiled.descriptor
+    if space.unfolded.keys() & names:
+        shape = [space.windows[name].size for name in names]
+        require_memory(16 * math.prod(shape) + 16 * len(vector), "a marginal")
+        cells = (
+            np.ravel_multi_index([space.local(name, batch.T) for name in names], shape)
+            for batch in chain.layout.states.batches(chain.rows)
+        )
+        whole: Vector = chain.comm.sum(totals(joined([*cells]), vector, math.prod(shape)))
+        return whole.reshape(shape)
+    dimensions = [space.dimension[name] for name in names]
     if not compiled.flying:
-        return compiled.descriptor.marginal(vector, dimensions)
-    idle: Vector = compiled.descriptor.marginal(vector, [FLIGHT, *dimensions])[IDLE]
+        return chain.marginal(vector, dimensions)
+    idle: Vector = chain.marginal(vector, [FLIGHT, *dimensions])[IDLE]
     return np.divide(idle, idle.sum())
 
 
@@ -102,7 +113,7 @@ def tally(
         whole = table(compiled, vector, names)
         return dict(zip(names, cells := np.nonzero(whole), strict=True)), whole[cells]
     states = chain.states()
-    own = merged({name: states[:, compiled.space.dimension[name]] for name in names}, vector)
+    own = merged({name: compiled.space.local(name, states.T) for name in names}, vector)
     parts = chain.comm.gather(own)
     if len(parts) == 1:
         return own

@@ -23,7 +23,7 @@ from sanpf.model.expressions import ONE, ZERO, Apply, Constant, Expression, Look
 from sanpf.model.expressions.operators import multiply
 from sanpf.model.model import Model
 from sanpf.model.moves import Moves, Scaled
-from sanpf.model.patterns import Jump, Matrix, Shift
+from sanpf.model.patterns import Jump, Matrix, Shift, Update
 from sanpf.model.states import INTEGERS, NATURALS, StateSpace
 from sanpf.model.synchronisations import Event
 
@@ -41,12 +41,13 @@ _MOST_LABELLED = 10_000
 
 
 class _Firing(NamedTuple):
-    """Moves of a finite automaton from some of its states, given by position."""
+    """Moves of a finite automaton from some states, by position; perhaps those of one `case`."""
 
     coefficient: Expression
     sources: Indices
     changes: Codes
     weights: Any
+    case: Case | None = None
 
 
 def translated(program: Program) -> NetworkBuilder:
@@ -191,7 +192,7 @@ class NetworkBuilder:
             if len(step.sources):
                 self._check_rate(branch)
                 weights = np.ones(len(step.sources))
-                yield _Firing(_coefficient(case, name), step.sources, step.changes, weights)
+                yield _Firing(_coefficient(case, name), step.sources, step.changes, weights, case)
 
     def _steps(self, branch: Branch, name: str) -> Iterator[Scaled]:
         """The moves of an infinite automaton."""
@@ -246,7 +247,11 @@ class NetworkBuilder:
         for chosen in (kept & sound, kept & ~sound):  # a sum could hide a faulty weight
             if chosen.any():
                 entries = firing.weights[chosen], (firing.sources[chosen], targets[chosen])
-                yield Scaled(firing.coefficient, Matrix(coo_array(entries, (len(codes),) * 2)))
+                matrix, case = coo_array(entries, (len(codes),) * 2), firing.case
+                if case and chosen.all():
+                    yield Scaled(firing.coefficient, Update(matrix, case.own, case.assignments))
+                else:
+                    yield Scaled(firing.coefficient, Matrix(matrix))
 
     def _forbid(self, branch: Branch, name: str, fires: Expression) -> None:
         variable = self.program.variables[name]

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from descriptors import Checkpoint, Descriptor, InvalidRate, StateFunction, Term
-from descriptors.arrays import Vector, joined
+from descriptors.arrays import Indices, Vector, joined
 from descriptors.kronecker.split import Grid
 from descriptors.kronecker.terms import merge_local_terms
+from descriptors.runtime.checkpoint import VERSION
 from descriptors.runtime.machine import require_memory
 from descriptors.solvers.gth import off_diagonal
 from descriptors.states.reachability import reachable
@@ -39,8 +40,7 @@ class Compiled(ModelTerms):
     clamp, shifted, declared
         As for `ProductSpace`.
     checkpoint
-        Where solves on it will be saved. One of format version 1 needs the declared order, and
-        one of version 2 the order that was chosen then.
+        Where solves on it will be saved. The states are laid out as its format version has them.
     like
         An earlier one, whose reachable set is reused if only rates differ, and extended if
         only the cuts do.
@@ -60,9 +60,9 @@ class Compiled(ModelTerms):
         declared: bool = False,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        version = checkpoint.stored_version if checkpoint else None
+        version = (checkpoint and checkpoint.stored_version) or VERSION
         fixed = version == 1
-        self._order = {"declared": declared or fixed, "by_runs": version != 2}
+        self._order: dict[str, Any] = {"declared": declared or fixed, "version": version}
         super().__init__(model, cuts, laws, may_fly, clamp, shifted, **self._order)
         self._arguments: dict[str, Any] = {"may_fly": may_fly, "clamp": clamp, "shifted": shifted}
         earlier = like.descriptor if like else None
@@ -136,10 +136,15 @@ class Compiled(ModelTerms):
         if self.as_declared is self:
             return vector
         declared = self.as_declared
-        axes = [FLIGHT] * bool(self.flying) + [
-            declared.space.dimension[n] for n in self.space.dimension
-        ]
-        return _permuted(vector, self.descriptor, declared.descriptor, axes)
+
+        def own(states: Indices) -> Indices:
+            along: dict[str, Indices] = {}
+            for name, dimension in declared.space.dimension.items():
+                along |= self.space.along_axes(name, states[:, dimension])
+            flight = [states[:, FLIGHT]] * bool(self.flying)
+            return np.column_stack([*flight, *map(along.__getitem__, self.space.dimension)])
+
+        return _permuted(vector, self.descriptor, declared.descriptor, own)
 
     def region(self, condition: Expression) -> Patterned:
         """The states in which a condition holds."""
@@ -176,11 +181,13 @@ class Compiled(ModelTerms):
             raise ModelError(f"{message}, in the reachable state {self.space.describe(state)}")
 
 
-def _permuted(vector: Vector, source: Descriptor, target: Descriptor, axes: list[int]) -> Vector:
-    """A vector of `source` as one of `target`, whose dimension ``axes[d]`` is the former's d."""
+def _permuted(
+    vector: Vector, source: Descriptor, target: Descriptor, own: Callable[[Indices], Indices]
+) -> Vector:
+    """A vector of `source` as one of `target`, whose states are the former's `own`."""
     require_memory(32 * target.own_size, "putting a vector in the declared order")
     batches = target.layout.states.batches(target.rows)
-    places = joined([source.layout.states.places(batch[:, axes]) for batch in batches])
+    places = joined([source.layout.states.places(own(batch)) for batch in batches])
     result, comm = np.empty(len(places)), source.comm
     # One rank's part at a time, so that none holds the whole vector.
     for rank in range(comm.size):

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,9 @@ import numpy as np
 from descriptors.arrays import Indices, Vector
 from descriptors.descriptor import COMPILE_ABOVE
 from descriptors.kronecker.split import ROW_COST, Grid
-from sanpf.model.expressions import OWN
-from sanpf.model.model import Model
-from sanpf.model.synchronisations import Event
+
+Coupling = tuple[set[str], set[str]]
+"""Automata that move together, and those that their rates read."""
 
 _BORDER_POWER = 0.5
 """The cases are taken as this power of the border's states, since many states look alike."""
@@ -34,7 +34,9 @@ _STEPS = 3000
 """Automata placed, over all the orders that are tried: a few hundredths of a second."""
 
 
-def chosen_order(model: Model, sizes: Mapping[str, int], by_runs: bool) -> list[str]:
+def chosen_order(
+    couplings: Iterable[Coupling], sizes: Mapping[str, int], by_runs: bool
+) -> list[str]:
     """The names of the automata, which have these numbers of states, in the order to use.
 
     `by_runs` favours a large automaton in the last place, which makes sweeps quicker.
@@ -46,7 +48,7 @@ def chosen_order(model: Model, sizes: Mapping[str, int], by_runs: bool) -> list[
     names = sorted(declared, key=_natural)
     number = {name: place for place, name in enumerate(names)}
     coupled = np.zeros((len(names),) * 2, dtype=bool)
-    for moved, read in _couplings(model):
+    for moved, read in couplings:
         ends = np.ix_([number[name] for name in moved], [number[name] for name in moved | read])
         coupled[ends] = True
     coupled |= coupled.T
@@ -68,19 +70,6 @@ def chosen_order(model: Model, sizes: Mapping[str, int], by_runs: bool) -> list[
 def _natural(name: str) -> tuple[list[Any], str]:
     parts = re.split(r"(\d+)", name)
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], name
-
-
-def _couplings(model: Model) -> Iterator[tuple[set[str], set[str]]]:
-    """Automata that move together, and those that their rates read."""
-    for automaton in model.automata:
-        yield {automaton.name}, set(automaton.F.reads - {OWN})
-    for entry in model.synchronisations:
-        read = set(entry.rate.reads if isinstance(entry, Event) else ())
-        read.update(*(part.moves.reads for part in entry.parts))
-        yield {part.automaton.name for part in entry.parts}, read - {OWN}
-    for label in model.labels.values():
-        senders = [e.automaton for e in label.senders] + [e.automaton for e in label.emitters]
-        yield from (({sender.name, label.receiver.name}, set()) for sender in senders)
 
 
 def _log_cost(sizes: Indices, coupled: Any) -> float:

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from descriptors.arrays import Vector
 from descriptors.kronecker.terms import Coordinates, StateFunction, Table, digest
-from sanpf.model.expressions import Expression, Variable
+from descriptors.runtime.checkpoint import VERSION
+from sanpf.model.expressions import ONE, OWN, Expression, Variable
 from sanpf.model.model import Model
 from sanpf.model.states import Window
+from sanpf.model.synchronisations import Event, Part
 
-from .ordering import chosen_order
+from .ordering import Coupling, chosen_order
 from .summaries import known_parts
+from .unfolding import on_axes, unfoldings
 
 Cuts = Mapping[str, tuple[int, int]]
 """The lowest and highest level that is kept of each infinite automaton."""
@@ -26,8 +28,13 @@ class ProductSpace:
 
     The dimensions come in the order that suits the descriptor, or in the `declared` one.
     With `clamp`, a move past a cut stops at it; without, the move cannot happen. Expressions
-    read an automaton that is `shifted` as if it were so many levels further out. `by_runs` is as
-    for `chosen_order`.
+    read an automaton that is `shifted` as if it were so many levels further out. The states are
+    laid out as a checkpoint of format `version` has them.
+
+    Attributes
+    ----------
+    windows, axes
+        The window of each automaton, and of each dimension. They differ in what is `unfolded`.
     """
 
     def __init__(
@@ -38,7 +45,7 @@ class ProductSpace:
         clamp: bool = True,
         shifted: Mapping[str, float] | None = None,
         declared: bool = False,
-        by_runs: bool = True,
+        version: int = VERSION,
     ) -> None:
         self.model, self.cuts, self.clamp = model, cuts, clamp
         self.windows: dict[str, Window] = {
@@ -47,55 +54,94 @@ class ProductSpace:
         }
         for name, level in (shifted or {}).items():
             self.windows[name] = _ShiftedWindow(self.windows[name], level)
-        self._first, self._declared, self._by_runs = first, declared, by_runs
+        self.unfolded = {} if declared or version < 4 else unfoldings(model, self.windows)
+        self.axes: dict[str, Window] = {}
+        for name, window in self.windows.items():
+            self.axes |= self.unfolded[name].axes if name in self.unfolded else {name: window}
+        self._first, self._declared, self._by_runs = first, declared, version > 2
         self._columns: dict[bytes, Any] = {}
 
     @cached_property
     def dimension(self) -> dict[str, int]:
-        """The dimension of each automaton, lowest first. It follows from the model and the cuts."""
-        sizes = {name: window.size for name, window in self.windows.items()}
-        order = sizes if self._declared else chosen_order(self.model, sizes, self._by_runs)
+        """The dimension of each axis, lowest first. It follows from the model and the cuts."""
+        sizes, coupled = {name: w.size for name, w in self.axes.items()}, self._couplings()
+        order = sizes if self._declared else chosen_order(coupled, sizes, self._by_runs)
         return {name: self._first + place for place, name in enumerate(order)}
+
+    def local(self, name: str, coordinates: Any) -> Any:
+        """An automaton's own state in some states, whose `coordinates` go by dimension."""
+        if unfolding := self.unfolded.get(name):
+            return unfolding.states([coordinates[self.dimension[axis]] for axis in unfolding.axes])
+        return coordinates[self.dimension[name]]
+
+    def along_axes(self, name: str, local: Any) -> dict[str, Any]:
+        """The inverse of `local`, by axis."""
+        return self.unfolded[name].digits(local) if name in self.unfolded else {name: local}
 
     def column(self, variable: Variable) -> Any:
         """A variable's value in each state of its automaton's window."""
         if variable.digest not in self._columns:
-            self._columns[variable.digest] = self.windows[variable.automaton].column(variable)
+            self._columns[variable.digest] = self.axes[variable.automaton].column(variable)
         return self._columns[variable.digest]
 
     def function(self, expression: Expression) -> StateFunction:
         """An expression as a function of coordinates."""
+        expression = on_axes(expression, self.unfolded)
         if len(expression.reads) != 1:
             return _ExpressionFunction(expression, self)
         (name,) = expression.reads
-        return Table(self.dimension[name], self.windows[name].evaluate(expression))
+        return Table(self.dimension[name], self.axes[name].evaluate(expression))
 
     def functions(self, expression: Expression) -> list[StateFunction]:
-        """Functions whose product is the expression, each reading as few automata as it can."""
-        return [self.function(factor) for factor in expression.factors()]
+        """Functions whose product is the expression, each reading as few axes as it can."""
+        return [self.function(factor) for factor in on_axes(expression, self.unfolded).factors()]
 
     def start(self) -> list[StateFunction]:
         """Functions whose product weighs the states at time 0."""
         start = self.model.start
         if isinstance(start, Expression):
-            tests = (factor != 0 for factor in start.factors())
+            tests = [factor != 0 for factor in start.factors()]
+            tests += [unfolding.number >= 0 for unfolding in self.unfolded.values()]
             return [self.function(each) for each in (*tests, *self.model.start_weights)]
-        return [Table(self.dimension[name], self._local_start(name, start[name])) for name in start]
+        return [table for name in start for table in self._local_start(name, start[name])]
 
     def describe(self, state: Sequence[int]) -> str:
         """A state, given by its coordinates, as a message should show it."""
         shown = []
         for name, window in self.windows.items():
-            text = window.describe(state[self.dimension[name]])
+            text = window.describe(int(self.local(name, state)))
             shown.append(text[1:-1] if window.space.variables else f"{name}={text}")
         return ", ".join(shown)
 
-    def _local_start(self, name: str, chances: Mapping[tuple[int, int], float]) -> Vector:
-        window = self.windows[name]
-        weights = np.zeros(window.size)
-        for (level, phase), chance in chances.items():
-            weights[window.index(level, phase)] = chance
-        return weights
+    def _local_start(self, name: str, chances: Mapping[tuple[int, int], float]) -> Iterator[Table]:
+        """An unfolded automaton has only one starting state, so the axes are independent."""
+        states = np.array([self.windows[name].index(*state) for state in chances])
+        for axis, places in self.along_axes(name, states).items():
+            weights = np.zeros(self.axes[axis].size)
+            weights[places] = list(chances.values())
+            yield Table(self.dimension[axis], weights)
+
+    def _couplings(self) -> Iterator[Coupling]:
+        for automaton in self.model.automata:
+            yield from self._touched(Part(automaton, automaton.F))
+        for entry in self.model.synchronisations:
+            rate = on_axes(entry.rate, self.unfolded) if isinstance(entry, Event) else ONE
+            moved, read = zip(*(c for p in entry.parts for c in self._touched(p)), strict=True)
+            yield set().union(*moved), set(rate.reads - {OWN}).union(*read)
+        for label in self.model.labels.values():
+            senders = [e.automaton for e in label.senders] + [e.automaton for e in label.emitters]
+            yield from (({sender.name, label.receiver.name}, set()) for sender in senders)
+
+    def _touched(self, part: Part) -> Iterator[Coupling]:
+        name, terms = part.automaton.name, part.moves.terms
+        reads = [set(on_axes(weight, self.unfolded, name).reads - {OWN}) for weight, _ in terms]
+        if name not in self.unfolded:
+            yield {name}, set().union(*reads)
+            return
+        yield set(), set()
+        for (_, pattern), read in zip(terms, reads, strict=True):
+            matrices, guard = self.unfolded[name].move(pattern)
+            yield set(matrices), read | guard.reads
 
 
 class _ShiftedWindow(Window):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from descriptors import InvalidRate, StateFunction, Table, Term
+from descriptors.runtime.checkpoint import VERSION
 from sanpf.errors import ModelError
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
@@ -41,15 +42,17 @@ class ModelTerms:
         clamp: bool = True,
         shifted: Mapping[str, float] | None = None,
         declared: bool = False,
-        by_runs: bool = True,
+        version: int = VERSION,
     ) -> None:
         self.model, self.laws = model, laws
         graph = LabelGraph(model)
-        self.flying = graph.worth_flying(ProductSpace(model, cuts).windows) if may_fly else []
+        self.flying = (
+            graph.worth_flying(ProductSpace(model, cuts, declared=True).windows) if may_fly else []
+        )
         first = int(bool(self.flying))
-        self.space = space = ProductSpace(model, cuts, first, clamp, shifted, declared, by_runs)
+        self.space = space = ProductSpace(model, cuts, first, clamp, shifted, declared, version)
         self._propagation = Propagation(graph, space, laws, self.flying)
-        self.sizes = [space.windows[name].size for name in space.dimension]
+        self.sizes = [space.axes[name].size for name in space.dimension]
         self._waiting: Factors = {}
         self.idle: list[StateFunction] = []
         if self.flying:

@@ -13,12 +13,13 @@ from scipy.sparse import csr_array, eye_array
 from descriptors.arrays import Vector
 from descriptors.kronecker.terms import Term
 from sanpf.errors import TooLarge
-from sanpf.model.expressions import ONE, OWN, Expression, apply, owned_by
+from sanpf.model.expressions import ONE, OWN, Expression, apply, as_condition, owned_by
 from sanpf.model.expressions.operators import multiply
 from sanpf.model.moves import Moves, Scaled
 from sanpf.model.synchronisations import Part
 
 from .space import ProductSpace
+from .unfolding import on_axes
 
 ResetLaws = Mapping[str, Vector]
 """The target law of each automaton that has resets."""
@@ -28,9 +29,9 @@ MAX_TERMS = 20_000
 
 
 class _Option(NamedTuple):
-    """Some of an automaton's moves, and the factors of their weight that read other automata."""
+    """Some of an automaton's moves, by axis, and the factors of their weight that those lack."""
 
-    matrix: csr_array
+    matrices: dict[str, csr_array]
     factors: list[Expression]
 
 
@@ -44,16 +45,16 @@ def timed_terms(
             f"{name} would need {count:,} Kronecker terms, one for each combination of its "
             "automata's functional weights; move what they share into its rate"
         )
-    rate_factors = rate.factors()
+    rate_factors = on_axes(rate, space.unfolded).factors()
     for choice in itertools.product(*options):
-        matrices = {part.automaton.name: c.matrix for part, c in zip(parts, choice, strict=True)}
+        matrices = {axis: matrix for option in choice for axis, matrix in option.matrices.items()}
         scale, functions = 1.0, []
         for factor in itertools.chain(rate_factors, *(option.factors for option in choice)):
             if len(factor.reads) > 1:
                 functions.append(space.function(factor))
             elif factor.reads:
                 (read,) = factor.reads
-                window = space.windows[read]
+                window = space.axes[read]
                 matrix = matrices[read] if read in matrices else eye_array(window.size)
                 matrices[read] = _scale_rows(matrix, window.evaluate(factor))
             else:
@@ -63,21 +64,29 @@ def timed_terms(
 
 def _options(space: ProductSpace, laws: ResetLaws, part: Part) -> list[_Option]:
     name = part.automaton.name
+    if name in space.unfolded:
+        return [_unfolded(space, name, term) for term in part.moves.terms]
     window = space.windows[name]
     options: dict[object, _Option] = {}
     for coefficient, pattern in part.moves.terms:
         factors = [coefficient] if coefficient.reads <= {OWN, name} else coefficient.factors()
         own = apply("mul", *(f for f in factors if f.reads <= {OWN, name}))
-        foreign = [owned_by(f, name) for f in factors if not f.reads <= {OWN, name}]
+        others = (owned_by(f, name) for f in factors if not f.reads <= {OWN, name})
+        foreign = [on_axes(factor, space.unfolded) for factor in others]
         matrix = Moves((Scaled(own, pattern),)).matrix(window, laws.get(name), space.clamp)
         # A faulty weight stays apart: a sum could hide it, and its state may be unreachable.
         sound = ((matrix.data >= 0) & (matrix.data < np.inf)).all()
         key = tuple(sorted(factor.digest for factor in foreign)) if sound else object()
         if matrix.nnz:
-            options[key] = _Option(
-                options[key].matrix + matrix if key in options else matrix, foreign
-            )
+            total = options[key].matrices[name] + matrix if key in options else matrix
+            options[key] = _Option({name: total}, foreign)
     return list(options.values())
+
+
+def _unfolded(space: ProductSpace, name: str, term: Scaled) -> _Option:
+    matrices, guard = space.unfolded[name].move(term.pattern)
+    weight = on_axes(term.coefficient, space.unfolded, name)
+    return _Option(matrices, [*map(as_condition, guard.factors()), *weight.factors()])
 
 
 def _scale_rows(matrix: csr_array, scale: Vector) -> csr_array:

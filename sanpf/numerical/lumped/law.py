@@ -188,7 +188,7 @@ class LumpedView(VectorLaw):
     def _raw_vector(self) -> Vector:
         lumping, compiled = self._lumping, self._compiled
         states = compiled.descriptor.states()
-        wanted = {name: states[:, d] for name, d in compiled.space.dimension.items()}
+        wanted = {name: compiled.space.local(name, states.T) for name in compiled.space.windows}
         wanted |= {unit.automaton.name: unit.encode(wanted) for unit in lumping.fusion.units}
         log = np.zeros(len(states))
         for each in lumping.groups:
