@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .jit import kernel
+from .jit import inline, kernel
 
 U = np.uint64
 _STRONG = 0.3
@@ -52,6 +52,51 @@ def coarsen(
         x[state] /= mass[U(aggregate[state])]
     for entry in range(len(rate)):
         coarse_rate[U(coarse_entry[entry])] += rate[entry] * x[U(source[entry])]
+
+
+@kernel
+def link(source: Any, target: Any, order: Any, start: Any, sources: Any, entry: Any) -> int:
+    """List the distinct moves by target and source, without the loops; give their number.
+
+    `start` holds zeros, and takes where each target's `sources` begin. `entry` takes each move's
+    place among those, or their number for a loop. `order` is scratch.
+    """
+    # Two counting sorts, the first of which borrows `entry`.
+    for move in range(len(source)):
+        start[source[move] + 1] += 1
+    _accumulate(start)
+    for move in range(len(source)):
+        entry[start[source[move]]] = move
+        start[source[move]] += 1
+    for state in range(len(start)):
+        start[state] = 0
+    for move in range(len(target)):
+        start[target[move] + 1] += 1
+    _accumulate(start)
+    for move in entry:
+        order[start[target[move]]] = move
+        start[target[move]] += 1
+    count = first = 0
+    for state in range(len(start) - 1):
+        stop, start[state] = start[state], count
+        for place in range(first, stop):
+            own = source[order[place]]
+            if own != state and (count == start[state] or sources[count - 1] != own):
+                sources[count] = own
+                count += 1
+            entry[order[place]] = count - 1
+        first = stop
+    start[-1] = count
+    for move in range(len(source)):
+        if source[move] == target[move]:
+            entry[move] = count
+    return count
+
+
+@inline
+def _accumulate(counts: Any) -> None:
+    for place in range(1, len(counts)):
+        counts[place] += counts[place - 1]
 
 
 @kernel

@@ -14,7 +14,7 @@ from descriptors.factors import factorise
 from descriptors.graphs import times_without_cycles
 from descriptors.runtime.machine import require_memory
 
-from .dissection import dissected_law, first_cut
+from .dissection import FLOPS_PER_CUBED_CUT, dissected_law, first_cut
 from .fronts import without_hubs
 from .gth import narrow_band, off_diagonal, stationary
 from .run import Run
@@ -51,6 +51,11 @@ def _reduce(run: Run, method: Callable[[csr_array], Vector]) -> None:
     law = _without_cycles(rates) if run.chain.restart else None
     run.adopt(method(rates) if law is None else law, error=0.0)
     run.exact = True
+
+
+def may_be_planar(states: int, length: int) -> bool:
+    """Whether a cut across the longest dimension, of this `length`, is small enough to try."""
+    return FLOPS_PER_CUBED_CUT * (states / length) ** 3 <= _FLOPS_PER_STATE * states
 
 
 def is_bulky(run: Run) -> bool:

@@ -29,8 +29,8 @@ from .fronts import CANNOT_LEAVE, LEAST_EXIT, PANEL, Panel, remove_panel, withou
 
 _LANDMARKS = 4
 """States from which distances are measured: one for each corner of a plane grid."""
-_FLOPS_PER_CUBED_CUT = 4
-"""Floating-point operations. Dissecting a grid takes at least so many for the cube of its cut."""
+FLOPS_PER_CUBED_CUT = 15
+"""Floating-point operations. Plane and solid grids take 16 to 70 for the cube of their cut."""
 _SMALL_FRONT = 200
 """States. A front of fewer is removed by one compiled loop sooner than by calls of BLAS."""
 _LONGEST_TIME = 1e100
@@ -99,7 +99,7 @@ def dissected_law(matrix: csr_array, max_flops: float) -> Vector | None:
 def first_cut(graph: csr_array) -> tuple[Any, float]:
     """The distances from a far state, and the least work that a cut halfway along them takes."""
     first = _distances(graph, int(_distances(graph, 0).argmax()))
-    return first, _FLOPS_PER_CUBED_CUT * float(np.count_nonzero(first == _middle(first))) ** 3
+    return first, FLOPS_PER_CUBED_CUT * float(np.count_nonzero(first == _middle(first))) ** 3
 
 
 def _removed(front: Vector, states: Indices, size: int, panels: list[Panel]) -> Vector:

@@ -148,8 +148,9 @@ def _candidates(run: Run) -> Iterator[tuple[str, Solver, float]]:
         if size <= COMPILE_ABOVE:
             yield "gth", direct.gth, math.inf
         return
-    thin = size <= _THIN_STATES and size <= _THIN_WIDTH * _longest_dimension(run)
-    planar = COMPILE_ABOVE < size <= LAST_RESORT_STATES
+    length = _longest_dimension(run) if size <= _THIN_STATES else 1
+    thin = size <= min(_THIN_STATES, _THIN_WIDTH * length)
+    planar = COMPILE_ABOVE < size <= LAST_RESORT_STATES and direct.may_be_planar(size, length)
     planar &= descriptor.layout.transitions <= _PLANAR_MOVES * size
     # One long dimension may hold many variables, so there the graph must decide.
     if size > COMPILE_ABOVE and (thin or planar) and len(descriptor.rows) == 1:

@@ -13,11 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from descriptors.arrays import Indices, Vector
+from descriptors.arrays import Indices, Vector, totals
 from descriptors.kernels import explicit
 from descriptors.settings import FLOOR
-
-from . import gth
 
 _COARSEST = 64
 """States. Dense state reduction of so few costs less than one more level."""
@@ -44,16 +42,14 @@ class Level:
         return Level(by_target.indptr, by_target.indices, by_target.data)
 
     @staticmethod
-    def linking(source: Indices, target: Indices, size: int) -> tuple[Level, Indices]:
+    def linking(source: Any, target: Any, size: int) -> tuple[Level, Any]:
         """A level for these moves, and each one's entry in it; loops get the one past the end."""
-        moving = source != target
-        cells, entry = np.unique(
-            target[moving].astype(np.int64) * size + source[moving], return_inverse=True
-        )
-        entries = np.full(len(source), len(cells), dtype=np.int32 if len(cells) < 2**31 else int)
-        entries[moving] = entry
-        start = np.searchsorted(cells, np.arange(size + 1) * size)
-        return Level(start, cells % size, np.ones(len(cells))), entries
+        index = np.int32 if len(source) < 2**31 else np.int64
+        order, entries = np.empty(len(source), index), np.empty(len(source), index)
+        start, sources = np.zeros(size + 1, np.int64), np.empty(len(source), np.int32)
+        ends = (np.ascontiguousarray(each, np.int32) for each in (source, target))
+        count = explicit.link(*ends, order, start, sources, entries)
+        return Level(start, sources[:count].copy(), np.ones(count)), entries
 
     def set_rates(self, rate: Vector) -> None:
         """Change the rates of the moves."""
@@ -118,29 +114,27 @@ class Level:
     def _smooth(self, x: Vector) -> None:
         explicit.smooth(self.start, self.source, self.rate, self.exits, x, FLOOR)
 
-    def _targets(self) -> Any:
-        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.start))
-
     def _choose_aggregates(self, x: Vector) -> Level:
-        shape = (self.size, self.size)
-        flows = csr_array((self.rate * x[self.source], self.source, self.start), shape=shape)
-        flows = flows + flows.T
-        aggregate, count = _pairs(flows)
-        if count > _COARSEST:
-            merge = csr_array((np.ones(self.size), aggregate, np.arange(self.size + 1)))
-            again, count = _pairs(gth.off_diagonal(merge.T @ (flows @ merge)))
+        flow = self.rate * x[self.source]
+        coarser, aggregate, entry = self._halved(flow)
+        if not coarser.is_coarsest:
+            flow = totals(entry, flow, len(coarser.rate) + 1)[:-1]
+            coarser, again, further = coarser._halved(flow)
             aggregate = again[aggregate]
-        del flows
+            entry = np.append(further, further.dtype.type(len(coarser.rate)))[entry]
+        self.coarser, self.aggregate, self._entry = coarser, aggregate, entry
+        return coarser
+
+    def _halved(self, flow: Vector) -> tuple[Level, Any, Any]:
+        """The level of pairs along these flows; each state's pair, and each move's entry in it."""
+        flows = csr_array((flow, self.source, self.start), shape=(self.size, self.size))
+        flows = flows + flows.T
+        aggregate = np.full(self.size, -1, dtype=np.int32)
+        structure = flows.indptr.astype(np.int64), flows.indices.astype(np.int32, copy=False)
+        count = explicit.pair(*structure, flows.data, aggregate)
+        del flows, structure
         if count == self.size:  # only if all flows have underflowed
             aggregate, count = aggregate // 2, (count + 1) // 2
-        self.aggregate = aggregate
-        self.coarser, self._entry = Level.linking(
-            aggregate[self.source], aggregate[self._targets()], count
-        )
-        return self.coarser
-
-
-def _pairs(flows: csr_array) -> tuple[Any, int]:
-    aggregate = np.full(flows.shape[0], -1, dtype=np.int32)
-    structure = flows.indptr.astype(np.int64), flows.indices.astype(np.int32, copy=False)
-    return aggregate, explicit.pair(*structure, flows.data, aggregate)
+        targets = np.repeat(aggregate, np.diff(self.start))
+        coarser, entry = Level.linking(aggregate[self.source], targets, count)
+        return coarser, aggregate, entry
