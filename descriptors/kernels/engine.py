@@ -16,11 +16,12 @@ from descriptors.runtime.communicator import Communicator
 from . import product as kernels
 from .jit import in_threads
 from .packing import WIDTH, pack
+from .pieces import step
 
 _WORK_PER_THREAD = 600_000
 """Matrix entries. Below this much work, waking a thread costs more than it saves."""
-_PIECES_PER_THREAD = 8
-"""Pieces of a product. Enough to even out unequal cores, and few enough to cost nothing."""
+_TASKS_PER_THREAD = 8
+"""Parts of a product. Enough to even out unequal cores, and few enough to cost nothing."""
 _NOTHING = np.zeros(0)
 
 
@@ -34,13 +35,14 @@ class Engine:
         self._length = int(offsets[own.stop] - offsets[own.start])
         self.halo = Halo(layout, shares, comm)
         work = row_work(layout)[own.start : own.stop]
+        self._entries = work.sum()
         self.parts = divide(work, int(np.clip(work.sum() // _WORK_PER_THREAD, 1, threads)))
         # A product does not depend on who computes a row, so a quicker thread may take more.
-        most = _PIECES_PER_THREAD * threads if threads > 1 else 1
-        pieces = int(np.clip(work.sum() // _WORK_PER_THREAD, 1, most))
-        self._pieces = [(rows, 0, 1) for rows in divide(work, pieces)]
-        if len(own) < pieces:
-            self._pieces = [(range(len(own)), part, pieces) for part in range(pieces)]
+        most = _TASKS_PER_THREAD * threads if threads > 1 else 1
+        tasks = int(np.clip(work.sum() // _WORK_PER_THREAD, 1, most))
+        self._tasks = [(rows, 0, 1) for rows in divide(work, tasks)]
+        if len(own) < tasks:
+            self._tasks = [(range(len(own)), part, tasks) for part in range(tasks)]
 
         edges = layout.edges
         edges = edges.select((own.start <= edges.target) & (edges.target < own.stop))
@@ -83,7 +85,17 @@ class Engine:
     def multiply(self, x: Vector, out: Vector, shift: float, scale: float) -> None:
         """``out = shift * x + scale * x Q``."""
         self._check(x, out)
-        self._run(kernels.multiply, self._pieces, shift, scale, x, self.halo.fetch(x), out)
+        self._run(kernels.multiply, self._tasks, shift, scale, x, self.halo.fetch(x), out)
+
+    def step_pieces(self, pieces: tuple[Any, ...], scale: float, x: Vector, out: Vector) -> None:
+        """``out = x + scale * x Q`` on some pieces, as `pieces.step` takes them; on one process."""
+        self._check(x, out)
+        listed, every = len(pieces[0]), len(pieces[1])
+        count = int(
+            np.clip(self._entries * listed / every // _WORK_PER_THREAD, 1, len(self._tasks))
+        )
+        tasks = [(range(listed * k // count, listed * (k + 1) // count),) for k in range(count)]
+        self._run(step, tasks, *pieces, scale, x, out)
 
     def sweep(
         self,
@@ -126,7 +138,7 @@ class Engine:
             for rows, *own in waiting:
                 kernel(self._rows, self._blocks, rows.start, rows.stop, sources, *own, *arguments)
 
-        in_threads(work, self.parts)
+        in_threads(work, self.parts[: len(tasks)])
 
 
 def _is_identity(block: Block) -> bool:

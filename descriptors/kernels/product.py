@@ -120,7 +120,7 @@ def _inflow(blocks: PackedBlocks, sources: Any, located: Any, chunk: int, ahead:
 
 
 @inline
-def _locate(
+def locate(
     rows: PackedRows, row: int, x: Any, remote: Any, y: Any, done_from: int, done_to: int,
     sources: Any,
 ) -> tuple[Any, Any, bool]:  # fmt: skip
@@ -148,6 +148,19 @@ def _exit_rates(rows: PackedRows, row: int, chunk: int) -> Any:
     return add(splat(rows.row_exit[row]), inner)
 
 
+@inline
+def multiply_chunk(
+    rows: PackedRows, blocks: PackedBlocks, sources: Any, located: Any, number: int, chunk: int,
+    shift: float, scale: float, x: Any, y: Any,
+) -> None:  # fmt: skip
+    """``y = shift * x + scale * x Q`` on one chunk of the row that was `located`."""
+    row = U(number)
+    at, end = rows.offsets[row] + chunk * WIDTH, rows.offsets[row + U(1)]
+    inflow = _inflow(blocks, sources, located, chunk, _AHEAD)
+    staying = multiply_add(splat(-scale), _exit_rates(rows, row, chunk), splat(shift))
+    _put(y, at, end, multiply_add(splat(scale), inflow, times(staying, _get(x, at))))
+
+
 @kernel
 def multiply(
     rows: PackedRows, blocks: PackedBlocks, first: int, stop: int, sources: Any,
@@ -156,13 +169,10 @@ def multiply(
     """``y = shift * x + scale * x Q`` on one of some equal `parts` of each of some rows."""
     for number in range(first, stop):
         row, start, end = U(number), rows.offsets[number], rows.offsets[number + 1]
-        located = _locate(rows, row, x, remote, y, 0, 0, sources)
+        located = locate(rows, row, x, remote, y, 0, 0, sources)
         chunks = (end - start + WIDTH - 1) // WIDTH
         for chunk in range(chunks * part // parts, chunks * (part + 1) // parts):
-            at = start + chunk * WIDTH
-            inflow = _inflow(blocks, sources, located, chunk, _AHEAD)
-            staying = multiply_add(splat(-scale), _exit_rates(rows, row, chunk), splat(shift))
-            _put(y, at, end, multiply_add(splat(scale), inflow, times(staying, _get(x, at))))
+            multiply_chunk(rows, blocks, sources, located, number, chunk, shift, scale, x, y)
 
 
 @kernel
@@ -176,7 +186,7 @@ def sweep(
         number = stop - 1 - step if backward else first + step
         row, start, end = U(number), rows.offsets[number], rows.offsets[number + 1]
         done_from, done_to = (number, stop) if backward else (first, number + 1)
-        located = _locate(rows, row, x, remote, y, done_from, done_to, sources)
+        located = locate(rows, row, x, remote, y, done_from, done_to, sources)
         for at in range(start, end, WIDTH):
             _put(y, at, end, _get(x, at))
         chunks = (end - start + WIDTH - 1) // WIDTH

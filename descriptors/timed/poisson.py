@@ -31,6 +31,12 @@ class StepWeights:
         self.stop = math.ceil(mean + spread) + _MARGIN if mean else 1
         self.total = mean if accumulated else 1.0
 
+    def first_beyond(self, negligible: float) -> int:
+        """A step before which all together have a `negligible` weight, by Chernoff's bound."""
+        if self.accumulated or not negligible:
+            return 0 if self.accumulated else self.first
+        return math.floor(self.mean - math.sqrt(-2 * self.mean * math.log(negligible)))
+
     def at(self, step: int) -> float:
         """The weight of one step."""
         if step < self.first:

@@ -23,11 +23,12 @@ from descriptors.descriptor import Descriptor
 from descriptors.errors import NotConverged
 from descriptors.kronecker.terms import digest
 from descriptors.settings import FLOOR, MEASURE_MARGIN, Settings, Step
-from descriptors.solvers.chain import Chain
+from descriptors.solvers.chain import Chain, Map
 from descriptors.solvers.driver import refine, solve_chain
 from descriptors.solvers.limit import Limit
 from descriptors.solvers.restart import Restart
 
+from . import pruning
 from .poisson import StepWeights
 
 _HEADROOM = 1.02
@@ -36,6 +37,8 @@ _ROUNDING = 1e-15
 """Relative. One step's rounding of an entry, below which no band can be tested."""
 _AT_REST = 1e-13
 """Share of the mass that may lie outside the band: the rounding of a hundred steps."""
+_COMMON_SHARE = 1e-11
+"""Of a reward's peak. Pruning first takes its mean to be this large, and starts again if not."""
 _MOST_STEPS = 20_000_000
 """Steps. Their rounding, at 1e-16 each, would reach the 1e-8 that is promised soon after."""
 
@@ -74,7 +77,12 @@ class Uniformised:
 
 
 class Pass:
-    """Weighted sums over the steps: of x itself, or of the pair (x·reward, x·|reward|)."""
+    """Weighted sums over the steps: of x itself, or of the pair (x·reward, x·|reward|).
+
+    Pruned steps lose at most `tol` times the share that the reward's mean is `assumed` to have of
+    its peak, and so do the early steps that are not summed. If the sums show a smaller share,
+    the pass starts again.
+    """
 
     def __init__(
         self,
@@ -96,7 +104,7 @@ class Pass:
         length = self.descriptor.own_size if reward is None else 2
         self.sums = [np.zeros(length) for _ in weights]
         self.horizon = max((w.mean + 8 * math.sqrt(w.mean) + 40 for w in weights), default=1)
-        self.next_confirmation = 0
+        self.next_confirmation, self.assumed = 0, 0.0
         self.checkpoint = self.settings.checkpoint if reward is not None else None
         self._walk = self._steps()
 
@@ -115,12 +123,39 @@ class Pass:
         return self.sums
 
     def _steps(self) -> Iterator[int]:
-        step, x = self._resume()
+        evolution, tol = self.evolution, self.settings.tol
+        # The stationary solver could not confirm a shape that lacks its rarest states.
+        is_bounded = MEASURE_MARGIN * tol / self.horizon >= _ROUNDING
+        may_prune = is_bounded and not (evolution.backward or self.checkpoint)
+        if not (may_prune and pruning.pays(self.descriptor, self.horizon)):
+            yield from self._walk_from(*self._resume(), evolution.step)
+            return
+        pruned = pruning.Pruning(self.descriptor, evolution.rate)
+        self.assumed = self.floor if self.reward is None else _COMMON_SHARE
+        longest = max(weights.stop for weights in self.weights)
+        while True:
+            x = evolution.start.copy()
+            pruned.begin(x, tol * self.assumed / longest)
+            yield from self._walk_from(0, x, pruned.step)
+            if self.reward is None or max(found := self._share(), FLOOR) >= self.assumed:
+                return
+            self.assumed = max(found / 2, FLOOR)
+            for total in self.sums:
+                total.fill(0.0)
+
+    def _share(self) -> float:
+        """The least mean of the reward's size among the sums, as a share of its peak."""
+        wholes = [self.peak * w.total * (w.mean > 0) for w in self.weights]
+        pairs = zip(self.sums, wholes, strict=True)
+        return min((float(total[1] / whole) for total, whole in pairs if whole), default=1.0)
+
+    def _walk_from(self, step: int, x: Vector, advance: Map) -> Iterator[int]:
         following = np.empty_like(x)
-        weighed_from = min((0 if w.accumulated else w.first for w in self.weights), default=0)
+        negligible = self.settings.tol * self.assumed
+        weighed_from = min((w.first_beyond(negligible) for w in self.weights), default=0)
         next_check = step
         while True:
-            self.evolution.step(x, following)
+            advance(x, following)
             checking = step >= next_check
             if checking:
                 yield step
@@ -147,17 +182,18 @@ class Pass:
         size = value if self.size is self.reward else self.descriptor.inner(x, sizes)
         return np.array([value, size])
 
-    def _allowed(self, total: Vector) -> float:
+    def _allowed(self, total: Vector, weights: StepWeights) -> float:
         """The absolute error that a sum may have."""
         if self.evolution.backward:
             return self.settings.tol * max(float(total.min()), FLOOR)
-        size = self.floor if self.reward is None else max(float(total[1]), FLOOR * self.peak)
+        least = max(self.assumed * weights.total, FLOOR) * self.peak
+        size = self.floor if self.reward is None else max(float(total[1]), least)
         return self.settings.tol * size
 
     def _nothing_left(self, step: int, x: Vector) -> bool:
         most = self.peak * self.descriptor.comm.sum(x.sum())
         pairs = zip(self.sums, self.weights, strict=True)
-        return all(most * weights.after(step) <= self._allowed(total) for total, weights in pairs)
+        return all(most * w.after(step) <= self._allowed(total, w) for total, w in pairs)
 
     def _extrapolated(self, step: int, x: Vector, following: Vector) -> bool:
         """If x has settled, add this and all later steps."""
@@ -176,7 +212,7 @@ class Pass:
         tails = [weights.decaying(step, decay) for weights in self.weights]
         for total, weights, tail in zip(self.sums, self.weights, tails, strict=True):
             worst = min(remaining, weights.stop) * excess * self.peak * weights.after(step)
-            allowed = self._allowed(total + tail * seen)
+            allowed = self._allowed(total + tail * seen, weights)
             if worst > allowed and band >= _ROUNDING:
                 return False
         if band < _ROUNDING and not self._confirmed(step, x / mass):
