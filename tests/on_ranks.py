@@ -2,6 +2,7 @@
 
 import json
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,7 @@ def measures(comm):
         solve(ruin(), "descriptor", comm=comm).probability(stake=0),
         *products(small.descriptor(comm=comm)),
         *reordered(comm),
+        *unfolded(comm),
         *line.bounds("throughput"),
         line.sensitivities("throughput")["arrival"],
         *solve(small, comm=comm).bounds(RewardUntil(Reward(ONE), small.expression("cell4 == 5"))),
@@ -69,6 +71,18 @@ def reordered(comm):
     means = [declared.inner(result.vector, 1.0 * column) for column in declared.states().T]
     np.testing.assert_allclose(means, [result.mean("a"), result.mean("b")], rtol=1e-9)
     return means
+
+
+def unfolded(comm):
+    """One PRISM module, which is laid out by its variables."""
+    moves = "[] {0}<27 -> {1} : ({0}'={0}+1); [] {0}>0 -> 2+x/9 : ({0}'={0}-1);"
+    lines = [*map("{} : [0..27];".format, "xyz"), *map(moves.format, "xyz", (1, 2, 3))]
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "m.prism")).write_text(f"ctmc module m {' '.join(lines)} endmodule")
+        network = load(path)
+    result, declared = solve(network, "descriptor", comm=comm), network.descriptor(comm=comm)
+    assert len(result._compiled.space.dimension) == 3
+    return declared.inner(result.vector, 1.0 * declared.states()[:, 0]), result.marginal("m")[30]
 
 
 def ruin():

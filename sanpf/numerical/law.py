@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from descriptors import Table
 from descriptors.arrays import Indices, Vector, group, joined, totals
 from descriptors.runtime.machine import require_memory
 from sanpf.model.automaton import Automaton
@@ -91,17 +92,29 @@ def table(compiled: Compiled, vector: Vector, names: Sequence[str]) -> Vector:
     if space.unfolded.keys() & names:
         shape = [space.windows[name].size for name in names]
         require_memory(16 * math.prod(shape) + 16 * len(vector), "a marginal")
-        cells = (
-            np.ravel_multi_index([space.local(name, batch.T) for name in names], shape)
-            for batch in chain.layout.states.batches(chain.rows)
-        )
-        whole: Vector = chain.comm.sum(totals(joined([*cells]), vector, math.prod(shape)))
+        whole: Vector = chain.comm.sum(totals(_cells(compiled, names), vector, math.prod(shape)))
         return whole.reshape(shape)
     dimensions = [space.dimension[name] for name in names]
     if not compiled.flying:
         return chain.marginal(vector, dimensions)
     idle: Vector = chain.marginal(vector, [FLIGHT, *dimensions])[IDLE]
     return np.divide(idle, idle.sum())
+
+
+def looked_up(compiled: Compiled, values: Vector, names: Sequence[str]) -> Vector:
+    """Each state's entry in an array that has the shape of `table`."""
+    if compiled.space.unfolded.keys() & names:
+        return values.ravel()[_cells(compiled, names)]
+    dimensions = [compiled.space.dimension[name] for name in names]
+    return compiled.descriptor.evaluate([Table(dimensions, values)])
+
+
+def _cells(compiled: Compiled, names: Sequence[str]) -> Indices:
+    space, chain = compiled.space, compiled.descriptor
+    shape = [space.windows[name].size for name in names]
+    batches = chain.layout.states.batches(chain.rows)
+    local = ([space.local(name, batch.T) for name in names] for batch in batches)
+    return joined([np.ravel_multi_index(each, shape) for each in local])
 
 
 def tally(

@@ -86,6 +86,8 @@ def test_a_large_module_has_a_small_descriptor(tmp_path):
     asked = "S=? [ x=0 & y=0 ]"
     network = load_text(tmp_path, "prism", f"ctmc module m {text} endmodule", properties=asked)
     assert evaluate(network, method="descriptor")[asked] == approx(1 / 80, rel=1e-8)
+    law = solve(network, "descriptor").marginal("m")
+    assert law[law.states.index((39, 7, 39))] == approx(2.0**-40 / 40 / 3, rel=1e-6, abs=0)
     assert compile_closed(network, None).descriptor.layout.block_sizes.sum() < 40**3 / 4
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from descriptors import Settings, Table
+from descriptors import Settings
 from descriptors.arrays import Vector
 from descriptors.settings import Step
 from sanpf.errors import NotConverged, warn
@@ -20,6 +20,7 @@ from sanpf.model.queries import Reward
 from sanpf.model.states import Window
 from sanpf.numerical.advice import advised
 from sanpf.numerical.compile.compiled import Compiled
+from sanpf.numerical.law import looked_up
 from sanpf.numerical.stationary import StationaryLaw, reducibility
 from sanpf.numerical.truncation import given_cuts
 from sanpf.results.display import MOST_ALIKE
@@ -135,9 +136,8 @@ class ChainLaw(StationaryLaw):
     def _marginal(self, automata: Sequence[Automaton]) -> tuple[Sequence[Window], Vector]:
         names = [automaton.name for automaton in automata]
         if self.error:
-            dimensions = [self._compiled.space.dimension[name] for name in names]
-            inverse = Table(dimensions, 1 / np.maximum(self._table(names), _SMALLEST_SHARP_ENTRY))
-            self._chain.limit.sharpen(self._compiled.descriptor.evaluate([inverse]))
+            inverse = 1 / np.maximum(self._table(names), _SMALLEST_SHARP_ENTRY)
+            self._chain.limit.sharpen(looked_up(self._compiled, inverse, names))
         return super()._marginal(automata)
 
     def _notes(self) -> Iterator[str]:
