@@ -53,7 +53,7 @@ def thread_count() -> int:
         if os.environ.get(name, "").isdigit():
             return max(int(os.environ[name]), 1)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    for folder in _cgroup_folders():
+    for folder in _cgroup_folders(_MEMBERSHIP):
         version_1 = (_read(folder / f"cpu.cfs_{name}_us") for name in ("quota", "period"))
         if quota := re.match(r"(\d+)\s+(\d+)", _read(folder / "cpu.max") or " ".join(version_1)):
             cores = min(cores or 1, math.ceil(int(quota[1]) / int(quota[2])))
@@ -93,9 +93,9 @@ def _field(text: str, name: str) -> int | None:
     return int(found[1]) if found else None
 
 
-def _cgroup_folders() -> Iterator[Path]:
+def _cgroup_folders(membership: Path) -> Iterator[Path]:
     """This process's control groups and their parents, any of which may set a limit."""
-    for line in _read(_MEMBERSHIP).splitlines():
+    for line in _read(membership).splitlines():
         _, controllers, path = line.split(":", 2)
         if {"", "memory", "cpu"} & set(controllers.split(",")):
             relative = Path(path.lstrip("/"))
@@ -112,12 +112,26 @@ def _memory_left() -> Iterator[float]:
         yield float(size[1]) * 1000 ** _UNITS.index(size[2] + "B")
     yield psutil.virtual_memory().available
     if hasattr(psutil, "RLIMIT_AS"):
-        process = psutil.Process()
+        process = _process(os.getpid())
         if (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
             yield address_space - process.memory_info().vms
-    for folder in _cgroup_folders():
-        for limit_file, usage_file in (("max", "current"), ("limit_in_bytes", "usage_in_bytes")):
-            limit = _read(folder / f"memory.{limit_file}").strip()
-            if limit.isdigit():
-                cache = _field(_read(folder / "memory.stat"), "(?:total_)?inactive_file") or 0
-                yield int(limit) - int(_read(folder / f"memory.{usage_file}") or 0) + cache
+    for limit_file, usage_file in _memory_limits(_MEMBERSHIP):
+        if (limit := _read(limit_file).strip()).isdigit():
+            spare = _field(_read(limit_file.with_name("memory.stat")), "(?:total_)?inactive_file")
+            yield int(limit) - int(_read(usage_file) or 0) + (spare or 0)
+
+
+_process = cache(psutil.Process)
+
+
+@cache
+def _memory_limits(membership: Path) -> list[tuple[Path, Path]]:
+    """The files of each limit that could bind, and of its usage. Solves ask too often to search."""
+    names = ("max", "current"), ("limit_in_bytes", "usage_in_bytes")
+    return [
+        (folder / f"memory.{limit}", folder / f"memory.{usage}")
+        for folder in _cgroup_folders(membership)
+        for limit, usage in names
+        if (text := _read(folder / f"memory.{limit}").strip()).isdigit()
+        and int(text) < psutil.virtual_memory().total
+    ]

@@ -104,7 +104,7 @@ class Aggregation:
         return moved
 
 
-class _Reading(NamedTuple):
+class _TableKey(NamedTuple):
     """How a small chain is read from the table that one pass over a vector fills.
 
     Attributes
@@ -231,7 +231,7 @@ class _Aggregated(ABC):
         self.each_part(len(self.own), lambda *part: projection.rescale(*part, *arguments))
 
     @abstractmethod
-    def prepare(self) -> _Reading:
+    def prepare(self) -> _TableKey:
         """Set `count` and `table_size`, and say what the table holds."""
 
     @abstractmethod
@@ -246,7 +246,7 @@ class _Aggregated(ABC):
 class _Outer(_Aggregated):
     """An edge's flow is its weight times the product of its source row with its block's sums."""
 
-    def prepare(self) -> _Reading:
+    def prepare(self) -> _TableKey:
         self.count = len(self.states.rows)
         edges = self.layout.edges
         edges = edges.select(edges.source != edges.target)
@@ -262,7 +262,7 @@ class _Outer(_Aggregated):
         self.all_tasks, self.table_size = self.tasks(rows[firsts], offsets[firsts]), len(firsts)
         held, sent = np.split(task_of, [len(self.own)])
         flows = mine, sent, edges.weight[mine]
-        return _Reading(edges.source, edges.target, (self.own, held), flows)
+        return _TableKey(edges.source, edges.target, (self.own, held), flows)
 
     def measure(self, x: Vector) -> Vector:
         table = np.empty(self.table_size)
@@ -277,7 +277,7 @@ class _Outer(_Aggregated):
 class _Inner(_Aggregated):
     """An entry's flow is its weight times the weighted sum of the rows that use its block."""
 
-    def prepare(self) -> _Reading:
+    def prepare(self) -> _TableKey:
         states, edges, blocks = self.states, self.layout.edges, self.layout.blocks
         inner, self.number = np.unique(joined(states.sets), return_inverse=True)
         self.count = len(inner)
@@ -304,7 +304,7 @@ class _Inner(_Aggregated):
         self.ones = np.ones(len(self.own))
         self.task_weight = totals(task_of, np.append(self.ones, edges.weight), len(firsts))
         masses = self.number, np.arange(len(self.number))
-        return _Reading(joined(sources), joined(targets), masses, flows)
+        return _TableKey(joined(sources), joined(targets), masses, flows)
 
     def measure(self, x: Vector) -> Vector:
         def fill(first: int, stop: int, table: Vector) -> None:
@@ -359,7 +359,7 @@ class _Paired(_Aggregated):
         self.of_row, self.of_member = of_row, of_member
         super().__init__(descriptor, restart)
 
-    def prepare(self) -> _Reading:
+    def prepare(self) -> _TableKey:
         states, edges, of_row = self.states, self.layout.edges, self.of_row
         groups = np.split(self.of_member, self.set_start[1:-1])
         matrices = [(np.arange(len(own)), np.ones(len(own)), own, own) for own in groups]
@@ -402,7 +402,7 @@ class _Paired(_Aggregated):
         self.count = len(pairs)
         ends = np.searchsorted(pairs, leaves[masses:]), np.searchsorted(pairs, enters[masses:])
         held, sent = np.split(np.arange(self.table_size), [masses])
-        return _Reading(*ends, (self.number, held), (slice(None), sent, np.ones(len(sent))))
+        return _TableKey(*ends, (self.number, held), (slice(None), sent, np.ones(len(sent))))
 
     def measure(self, x: Vector) -> Vector:
         def fill(first: int, stop: int, table: Vector) -> None:
