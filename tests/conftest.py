@@ -9,9 +9,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Without byte code, each of the many processes that the tests start would compile the package.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
+gc.set_threshold(50_000)
 
 
 def pytest_collection_finish():
     """Keep the collector from searching the modules and the collected tests again and again."""
     gc.freeze()
-    gc.set_threshold(50_000)

@@ -45,7 +45,7 @@ class Oracle:
         self.position = {a.name: i for i, a in enumerate(network.automata)}
         self.local = {a.name: self._local_states(a.states) for a in network.automata}
         self.start, self._react = self._start(), cache(self._outcomes)
-        self.rates, self.firings = {}, {}
+        self.rates, self.firings, self._landed = {}, {}, cache(self._landings)
         stack = list(self.start)
         while stack:
             state = stack.pop()
@@ -130,7 +130,7 @@ class Oracle:
             return [((level, new), weight) for new, weight in row.items()]
         if kind == "Jump":
             return [((pattern.level, 0), 1.0)]
-        if kind == "Matrix":
+        if kind in ("Matrix", "Update"):
             return list(zip(states, pattern.weights.toarray()[states.index(local)], strict=True))
         if kind == "Arcs":
             labelled = {self._label(space, state): state for state in states}
@@ -204,21 +204,26 @@ class Oracle:
         return [(*outcome, weight) for outcome, weight in outcomes.items()]
 
     def _propagate(self, label, state, rate, rates, firings):
+        for target, (chance, *counts) in self._landed(label, state).items():
+            rates[target] += rate * chance
+            for name, count in zip(self.network.labels, counts, strict=True):
+                firings[name] += rate * count
+
+    def _landings(self, label, state):
         """Follow the label step by step. A mass is an array: itself, then its count by label."""
-        names = list(self.network.labels)
-        flying = {(label, state): np.array([rate] + [0.0] * len(names))}
-        while sum(mass[0] for mass in flying.values()) > 1e-19 * rate:
+        names, landed = list(self.network.labels), defaultdict(float)
+        flying = {(label, state): np.array([1.0] + [0.0] * len(names))}
+        while sum(mass[0] for mass in flying.values()) > 1e-19:
             onward = defaultdict(float)
             for (name, now), mass in flying.items():
                 mass[1 + names.index(name)] += mass[0]
                 for emits, target, weight in self._react(name, now):
                     if emits is None:
-                        rates[target] += mass[0] * weight
-                        for counted, count in zip(names, mass[1:], strict=True):
-                            firings[counted] += count * weight
+                        landed[target] += mass * weight
                     else:
-                        onward[emits, target] = onward[emits, target] + mass * weight
+                        onward[emits, target] += mass * weight
             flying = onward
+        return landed
 
 
 def generator(network, cut=None, laws=None):

@@ -2,14 +2,18 @@
 
 import ast
 from collections import Counter
+from functools import cache
 
 from tests.chains import ROOT
 
-TREES = {
-    path.relative_to(ROOT): ast.parse(path.read_text(encoding="utf-8"))
-    for package in ("sanpf", "descriptors")
-    for path in (ROOT / package).rglob("*.py")
-}
+
+@cache
+def trees():
+    return {
+        path.relative_to(ROOT): ast.parse(path.read_text(encoding="utf-8"))
+        for package in ("sanpf", "descriptors")
+        for path in (ROOT / package).rglob("*.py")
+    }
 
 
 def is_number(node):
@@ -20,7 +24,7 @@ def is_number(node):
 
 
 def test_no_two_classes_share_a_name():
-    classes = (node for tree in TREES.values() for node in tree.body)
+    classes = (node for tree in trees().values() for node in tree.body)
     names = Counter(node.name.lstrip("_") for node in classes if isinstance(node, ast.ClassDef))
     assert [name for name, count in names.items() if count > 1] == []
 
@@ -28,7 +32,7 @@ def test_no_two_classes_share_a_name():
 def test_each_threshold_stands_alone_and_is_explained():
     bare = [
         f"{path}:{node.lineno}"
-        for path, tree in TREES.items()
+        for path, tree in trees().items()
         for node, after in zip(tree.body, [*tree.body[1:], None], strict=False)
         if isinstance(node, ast.Assign)
         and is_number(node.value)
@@ -38,5 +42,5 @@ def test_each_threshold_stands_alone_and_is_explained():
 
 
 def test_each_folder_says_what_enters_and_what_leaves():
-    heads = {p: ast.get_docstring(tree) for p, tree in TREES.items() if p.name == "__init__.py"}
+    heads = {p: ast.get_docstring(tree) for p, tree in trees().items() if p.name == "__init__.py"}
     assert [str(p) for p, head in heads.items() if "In:" not in head or "Out:" not in head] == []

@@ -38,7 +38,7 @@ def alone():
     return on_ranks.measures(None)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_match_one_process(ranks, alone):
     found = job(ranks, "measures")
     assert found["values"] == pytest.approx(alone["values"], rel=1e-9, abs=0)
@@ -46,9 +46,10 @@ def test_ranks_match_one_process(ranks, alone):
     assert max(found["lengths"]) < 1.2 * 58_400 / ranks
 
 
-def test_the_command_prints_once_and_writes_a_whole_vector(tmp_path):
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_command_prints_once_and_writes_a_whole_vector(tmp_path, ranks):
     options = ["solve", KANBAN, "--const", "t=3", "--vector", tmp_path / "pi.npy"]
-    finished = launch(2, "-m", "sanpf", *options, "--mpi", "--json")
+    finished = launch(ranks, "-m", "sanpf", *options, "--mpi", "--json")
     shared = np.load(tmp_path / "pi.npy")
     assert json.loads(finished.stdout)["results"] == pytest.approx(
         answer(*options)["results"], rel=1e-9

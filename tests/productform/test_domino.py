@@ -167,6 +167,8 @@ def with_eigenvector(random, law, chances):
     for _ in range(2000):  # Sinkhorn scaling gives the flows these row sums and columns ∝ law
         flows *= (rows / np.maximum(flows.sum(axis=1), 1e-300))[:, None]
         flows *= law * rows.sum() / flows.sum(axis=0)
+        if (np.abs(flows.sum(axis=1) - rows) <= 5e-16 * rows).all():
+            break
     return flows / law[:, None]
 
 
