@@ -100,8 +100,8 @@ class ProductSpace:
         """Functions whose product weighs the states at time 0."""
         start = self.model.start
         if isinstance(start, Expression):
-            tests = [factor != 0 for factor in start.factors()]
-            tests += [unfolding.number >= 0 for unfolding in self.unfolded.values()]
+            tests = [on_axes(factor != 0, self.unfolded) for factor in start.factors()]
+            tests += [each.number >= 0 for each in self.unfolded.values() if each.has_gaps(tests)]
             return [self.function(each) for each in (*tests, *self.model.start_weights)]
         return [table for name in start for table in self._local_start(name, start[name])]
 

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from descriptors.arrays import Indices, Vector, group
 from descriptors.graphs import components, graph_of
 from sanpf.errors import ModelError
-from sanpf.model.expressions import OWN, Expression, Lookup, Variable
+from sanpf.model.expressions import ONE, OWN, Expression, Lookup, Variable, apply
 from sanpf.model.expressions.nodes import Reader
 from sanpf.model.expressions.operators import ATOM
 from sanpf.model.model import Model
@@ -97,6 +97,15 @@ class Unfolding:
         (order, codes), wanted = self._sorted_codes, self._codes(digits)
         place = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
         return np.where(codes[place] == wanted, order[place], -1)
+
+    def has_gaps(self, tests: Sequence[Expression]) -> bool:
+        """Whether some place that is no state passes those of the tests that read one axis."""
+        inside, places = np.ones(self._window.size, dtype=bool), 1
+        for axis, window in self.axes.items():
+            passes = window.evaluate(apply("and", ONE, *(t for t in tests if t.reads == {axis})))
+            inside &= (passes != 0)[self._digits[axis]]
+            places *= int(np.count_nonzero(passes))
+        return int(np.count_nonzero(inside)) < places
 
     def variable(self, variable: Variable) -> Expression:
         """What one of the automaton's variables is, in terms of the axes."""
