@@ -10,11 +10,14 @@ import json
 import statistics
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from measuring import heading, is_chosen, prism_files, row, run, sanpf
-from textbook import TEXTBOOK
+from textbook import ONE_MODULE, TEXTBOOK, Texts
+
+Case = tuple[str, Path, Path, str, str]
+"""A title, a model, its properties, its constants, and the name of one property."""
 
 CASES = [
     ("kanban.prism", "t=5", "throughput"),
@@ -43,11 +46,15 @@ def ask_storm(model: str, properties: str, constants: str, name: str, sound: str
     return float(result.get_value(chain.initial_states[0]))
 
 
-def cases(folder: Path) -> Iterator[tuple[str, Path, Path, str, str]]:
+def cases(folder: Path) -> Iterator[Case]:
     for model, constants, name in CASES:
         title = f"{model.removesuffix('.prism')} {constants.partition(',')[0]} {name}"
         yield title, *prism_files(model), constants, name
-    for title, write in TEXTBOOK.items():
+    yield from written(folder, TEXTBOOK)
+
+
+def written(folder: Path, models: Mapping[str, Callable[[], Texts]]) -> Iterator[Case]:
+    for title, write in models.items():
         files = folder / "model.prism", folder / "model.props"
         for path, text in zip(files, write(), strict=True):
             path.write_text(text)
@@ -74,7 +81,11 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--storm"]:
         print(ask_storm(*sys.argv[2:]))
     else:
-        heading("model", "sanpf s", "Storm s", "ratio", "sanpf MB", "Storm MB", "sanpf", "Storm")
         with tempfile.TemporaryDirectory() as scratch:
-            ratios = [race(*case) for case in cases(Path(scratch)) if is_chosen(case[0])]
-        print(f"\nGeometric mean of the ratios: {statistics.geometric_mean(ratios):.1f}")
+            for listed in (cases(Path(scratch)), written(Path(scratch), ONE_MODULE)):
+                heading(
+                    "model", "sanpf s", "Storm s", "ratio", "sanpf MB", "Storm MB", "sanpf", "Storm"
+                )
+                if ratios := [race(*case) for case in listed if is_chosen(case[0])]:
+                    mean = statistics.geometric_mean(ratios)
+                    print(f"\nGeometric mean of the ratios: {mean:.1f}\n")

@@ -1,4 +1,4 @@
-"""Five textbook models in PRISM's language, for the race. Each has one property, ``"v"``."""
+"""Textbook models in PRISM's language, for the race. Each has one property, ``"v"``."""
 
 from __future__ import annotations
 
@@ -66,6 +66,48 @@ def clients(count: int = 100, resources: int = 3, slowing: float = 0.0) -> Texts
     return _texts(modules, "busy", f"formula busy = {'+'.join(f'c{i}' for i in range(count))};")
 
 
+def _one_module(ranges: str, commands: Iterable[str], reward: str, query: str) -> Texts:
+    module = "\n".join(["module M", ranges, *(f"[] {each};" for each in commands), "endmodule"])
+    return _texts([module], reward)[0], f'"v": R{{"v"}}=? [ {query} ];\n'
+
+
+def epidemic(query: str, people: int = 900) -> Texts:
+    """Kermack and McKendrick's susceptible and infected people, who recover for good."""
+    commands = (
+        f"s>0 & i>0 & i<{people} -> 2*s*i/{people} : (s'=s-1) & (i'=i+1)",
+        "i>0 -> i : (i'=i-1)",
+    )
+    ranges = f"s : [0..{people}] init {people - 5}; i : [0..{people}] init 5;"
+    return _one_module(ranges, commands, "i", query)
+
+
+def repressilator(most: int = 70) -> Texts:
+    """Three proteins, each of which represses the next."""
+    pairs = "ac", "ba", "cb"
+    made = (f"{x}<{most} -> 1+40/(1+pow({y}/8,3)) : ({x}'={x}+1)" for x, y in pairs)
+    lost = (f"{x}>0 -> {x} : ({x}'={x}-1)" for x, _ in pairs)
+    return _one_module(" ".join(f"{x} : [0..{most}];" for x in "abc"), [*made, *lost], "a", "S")
+
+
+def call_centre(room: int = 300) -> Texts:
+    """Two pools of agents with impatient callers. The second takes what waits for the first."""
+    commands = (
+        f"a<{room} -> 18 : (a'=a+1)",
+        f"b<{room} -> 7 : (b'=b+1)",
+        "a>0 -> min(a,15) + 0.1*max(a-15,0) : (a'=a-1)",
+        "b>0 -> 0.9*min(b,10-x) + 0.05*max(b-10+x,0) : (b'=b-1)",
+        "a>15 & b+x<10 -> 30 : (a'=a-1) & (x'=x+1)",
+        "x>0 -> 0.8*x : (x'=x-1)",
+    )
+    return _one_module(f"a : [0..{room}]; b : [0..{room}]; x : [0..10];", commands, "a", "S")
+
+
+ONE_MODULE: dict[str, Callable[[], Texts]] = {
+    "call centre": call_centre,
+    "repressilator": repressilator,
+    "epidemic at t=4": lambda: epidemic("I=4"),
+    "epidemic to its end": lambda: epidemic("F i=0"),
+}
 TEXTBOOK: dict[str, Callable[[], Texts]] = {
     "torus 4x5": torus,
     "shortest_queue": shortest_queue,
