@@ -49,9 +49,10 @@ def pack(blocks: Sequence[Block]) -> PackedBlocks:
 
     # Parallel moves are added up first, as a lane holds one weight.
     span = int(source.max(initial=0)) + WIDTH + 1
-    cells, cell = np.unique((chunk * span + source + WIDTH) * WIDTH + lane, return_inverse=True)
-    weight = totals(cell, weight, len(cells))
-    diagonal, lane = np.divmod(cells, WIDTH)
+    cells = (chunk * span + source + WIDTH) * WIDTH + lane
+    firsts, cell = group([cells], len(cells))
+    weight = totals(cell, weight, len(firsts))
+    diagonal, lane = np.divmod(cells[firsts], WIDTH)
     opens = np.diff(diagonal, prepend=-1) != 0
     tile = np.cumsum(opens) - 1
     varied = totals(tile, weight != weight[opens][tile], 0) > 0

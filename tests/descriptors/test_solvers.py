@@ -17,7 +17,7 @@ from descriptors import (
     TooLarge,
     stationary,
 )
-from descriptors.solvers import aggregation, direct, driver
+from descriptors.solvers import direct, driver, pairs
 from descriptors.solvers import gth as reduction
 from tests.chains import geometric
 
@@ -126,7 +126,7 @@ def test_the_default_is_right_where_state_reduction_is_too_costly(name, monkeypa
 
 @pytest.mark.parametrize("last", ["aggregation", "gth", "multilevel"])
 def test_the_default_adds_pairs_or_changes_method_on_a_stall(last, monkeypatch):
-    monkeypatch.setattr(aggregation, "_BYTES_PER_FLOW", 1 if last == "aggregation" else 10**12)
+    monkeypatch.setattr(pairs, "_BYTES_PER_FLOW", 1 if last == "aggregation" else 10**12)
     if last == "multilevel":
         monkeypatch.setattr(direct, "_FLOPS_PER_STATE", 0)
     limit = stationary(tandem(170, [1, 1.01, 1.02]))
