@@ -476,3 +476,23 @@ def test_a_constant_in_a_reward_at_a_time_is_no_nested_operator(tmp_path):
     again = result.sensitivities(2 * network.results["twice"])
     assert again == close({"lam": -16 / 3})
     assert list(again.left_out) == ["price"]
+
+
+@pytest.mark.parametrize("kind", ["[0..1]", "int"])
+@pytest.mark.parametrize(
+    ("value", "command", "expected"),
+    [
+        (0, "[] a=1 -> k : (a'=0);", -0.25),
+        (0, "[] a=1 -> 2*k*a : (a'=0);", -0.5),
+        (1, "[] a=1 -> 1-k : (a'=0);", 0.25),
+        (0, "[] true -> (a=1 ? k : 3) : (a'=0);", -0.25),
+        (0, "[go] a=1 -> (a'=0); endmodule module n b : bool; [go] true -> k : true;", -0.25),
+        (0.5, "[] true -> max(k-a, 0) : (a'=0);", 0),
+    ],
+)
+def test_a_constant_that_zeroes_a_rate_has_a_derivative(tmp_path, kind, value, command, expected):
+    """With the further rate r of going down, the mean is 1 / (2 + r)."""
+    flips = f"a : {kind}; [] true -> (a'=1-a);"
+    path = tmp_path / "m.prism"
+    path.write_text(f"ctmc const double k = {value}; module m {flips} {command} endmodule")
+    assert solve(load(path)).sensitivities("a")["k"] == pytest.approx(expected, rel=1e-6)

@@ -35,6 +35,7 @@ from .integers import with_ranges
 from .program import UNLABELLED, Branch, Program
 from .spans import Span
 from .valuations import paired, starting_span
+from .vanishing import freeze_vanishing
 
 _MOST_LABELLED = 10_000
 """Naming a start state lists all of its automaton's labels; past this, a condition is quicker."""
@@ -91,6 +92,8 @@ class NetworkBuilder:
         self._forbidden: dict[str, Expression] = {}
         self.start_values = self._only_start()
         self._explorer.search()
+        branches = dict.fromkeys(branch for branch, _ in self._explorer.cases)
+        freeze_vanishing((branch.rate for branch in branches), self._explorer.splitter.known)
         self._finders = {name: finder(codes) for name, codes in self._explorer.codes.items()}
         self.model = self._assemble()
 
