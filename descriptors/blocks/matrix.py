@@ -29,6 +29,8 @@ _MERGING_GROWTH = 2
 """A factor on the entries of blocks. Beyond it, merging costs more to build than it saves."""
 _FEW_ENTRIES = 200_000
 """Entries of blocks. So few are built in hundredths of a second, and stay in cache."""
+_STATES_PER_ENTRY = 4
+"""States. A few sweeps over so many repay one more entry, up to ten times `_FEW_ENTRIES`."""
 
 
 class Block(NamedTuple):
@@ -249,7 +251,8 @@ def _local_edges(
     bundle = np.unique(edges.source, return_inverse=True)[1]
     firsts, kinds = _bundle_kinds(edges, bundle)
     merged = totals(bundle, sizes[edges.block], 0)[firsts].sum()
-    if merged > max(_MERGING_GROWTH * apart, _FEW_ENTRIES):
+    few = np.clip(states.size // _STATES_PER_ENTRY, _FEW_ENTRIES, 10 * _FEW_ENTRIES)
+    if merged > max(_MERGING_GROWTH * apart, few):
         own_set = states.set_of_row[edges.source]
         _, kind = group([edges.block, edges.weight], len(own_set))
         alone = np.bincount(kind)[kind] < np.bincount(states.set_of_row)[own_set]
