@@ -8,11 +8,15 @@ mass of the light pieces.
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from descriptors.arrays import Vector, distinct, joined, pointers, spans
 from descriptors.descriptor import Descriptor
+from descriptors.errors import OutOfMemory
 from descriptors.graphs import graph_of
+from descriptors.runtime.machine import require_memory
 
 _PIECE = 64
 """States: four chunks. Shorter pieces cost more to plan than they spare."""
@@ -20,15 +24,18 @@ _LEAST_STATES = 50_000
 """States. A whole product of fewer takes about as long as the calls that plan one."""
 _LEAST_STEPS = 200
 """Steps. Finding which pieces lead to which takes as long as some tens of them."""
+_BYTES_PER_LINK = 100
+"""Bytes. A move from piece to piece, while their graph is built."""
 _MOST_BUSY = 0.75
 """Share of the pieces. Whole products are quicker than computing more of them."""
 
 
-def pays(descriptor: Descriptor, steps: float) -> bool:
-    """Whether to try it for so many steps."""
-    return (
-        descriptor.comm.size == 1 and descriptor.own_size > _LEAST_STATES and steps > _LEAST_STEPS
-    )
+def worthwhile(descriptor: Descriptor, rate: float, steps: float) -> Pruning | None:
+    """Pruning, if it may pay over so many steps, and fits in memory."""
+    if descriptor.comm.size == 1 and descriptor.own_size > _LEAST_STATES and steps > _LEAST_STEPS:
+        with suppress(OutOfMemory):
+            return Pruning(descriptor, rate)
+    return None
 
 
 class Pruning:
@@ -36,17 +43,15 @@ class Pruning:
 
     def __init__(self, descriptor: Descriptor, rate: float) -> None:
         self._descriptor, self._scale = descriptor, 1 / rate
-        offsets, edges, blocks = (
-            descriptor.layout.states.offsets,
-            descriptor.layout.edges,
-            descriptor.layout.blocks,
-        )
+        layout = descriptor.layout
+        offsets, edges, blocks = layout.states.offsets, layout.edges, layout.blocks
         counts = -(-np.diff(offsets) // _PIECE)
         self._row, place = spans(np.zeros_like(counts), counts)
         self._bounds = np.append(offsets[self._row] + _PIECE * place, offsets[-1])
         width, first = int(counts.max()), pointers(counts)
         links = [distinct(b.source // _PIECE * width + b.target // _PIECE) for b in blocks]
         sizes = np.array([len(each) for each in links], dtype=np.int64)
+        require_memory(_BYTES_PER_LINK * sizes[edges.block].sum(), "the links between pieces")
         edge, link = spans(pointers(sizes)[edges.block], sizes[edges.block])
         source, target = np.divmod(joined(links)[link], width)
         ends = first[edges.source][edge] + source, first[edges.target][edge] + target

@@ -127,10 +127,10 @@ class Pass:
         # The stationary solver could not confirm a shape that lacks its rarest states.
         is_bounded = MEASURE_MARGIN * tol / self.horizon >= _ROUNDING
         may_prune = is_bounded and not (evolution.backward or self.checkpoint)
-        if not (may_prune and pruning.pays(self.descriptor, self.horizon)):
+        pruned = may_prune and pruning.worthwhile(self.descriptor, evolution.rate, self.horizon)
+        if not pruned:
             yield from self._walk_from(*self._resume(), evolution.step)
             return
-        pruned = pruning.Pruning(self.descriptor, evolution.rate)
         self.assumed = self.floor if self.reward is None else _COMMON_SHARE
         longest = max(weights.stop for weights in self.weights)
         while True:

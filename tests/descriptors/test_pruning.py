@@ -7,7 +7,7 @@ from scipy.sparse import diags_array
 
 from descriptors import Descriptor, Settings, Table, Term
 from descriptors.kernels.engine import Engine
-from descriptors.timed import passage
+from descriptors.timed import passage, pruning
 from descriptors.timed.evolution import Evolution
 
 TOP, ARRIVALS, TIME = 260, (9.0, 14.0), 1.5
@@ -60,3 +60,12 @@ def test_a_rare_passage_is_right_relatively(busy, level):
     found = passage.until(chain, chain.initial(), goal, region([]), [time], Settings())
     assert found == pytest.approx(stats.poisson.sf(level - 1, ARRIVALS[0] * time), rel=1e-9, abs=0)
     assert busy
+
+
+def test_without_the_memory_whole_steps_are_taken(busy, monkeypatch):
+    monkeypatch.setattr(pruning, "_BYTES_PER_LINK", 10**15)
+    chain = two_queues(1.0)
+    level = chain.evaluate([Table(0, np.arange(TOP))])
+    found = Evolution(chain, chain.initial(), Settings()).rewards(level, [TIME])
+    assert found == pytest.approx([MEANS[0]], rel=1e-9)
+    assert not busy
