@@ -97,6 +97,14 @@ def distinct(values: Any) -> Indices:
     return ordered[opens]
 
 
+def position(ordered: NDArray[Any], wanted: Any) -> Indices:
+    """Where each wanted value stands in a sorted array, or -1."""
+    if not len(ordered):
+        return np.full(np.shape(wanted), -1)
+    places = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
+    return np.where(ordered[places] == wanted, places, -1)
+
+
 def two_sum(first: Vector, second: Vector) -> tuple[Vector, Vector]:
     """The rounded sum, and exactly what the rounding has lost (Knuth)."""
     total = first + second

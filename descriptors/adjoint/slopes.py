@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from descriptors.arrays import Indices, Vector, group, joined, pointers, spans, totals
+from descriptors.arrays import Indices, Vector, group, joined, pointers, position, spans, totals
 from descriptors.blocks.matrix import Block, Edges, Layout
 from descriptors.blocks.partition import Halo, divide
 from descriptors.descriptor import COMPILE_ABOVE, Descriptor
@@ -150,8 +150,8 @@ def slopes_of(descriptor: Descriptor, terms: Sequence[Term]) -> tuple[Slopes, In
     blocks = []
     for piece, own, other in zip(*(key[firsts].tolist() for key in keys), strict=True):
         (source, inner, weight), members = part(piece, own), states.sets[other]
-        place = np.minimum(np.searchsorted(members, inner), len(members) - 1)
-        if (members[place] != inner).any():
+        place = position(members, inner)
+        if (place < 0).any():
             raise Escaping("a move leads to a state that is not reachable")
         blocks.append(Block(source, place, weight, (len(states.sets[own]), len(members))))
     moves = Slopes(descriptor, Edges(found.source, target, block, found.weight), blocks)

@@ -9,12 +9,11 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from descriptors.arrays import CALL_WORK, Indices, distinct, joined
+from descriptors.arrays import CALL_WORK, Indices, distinct, joined, position
 from descriptors.graphs import graph_of, reached
 from descriptors.kronecker.split import LARGEST_LISTED, Expansion
 from descriptors.runtime.machine import require_memory
@@ -109,7 +108,7 @@ class _Frontier:
                 frontier = self._add(distinct(targets))
             else:
                 new = self._add(self._through(expanded, frontier))
-                frontier = new[~_among(new, expanded)]
+                frontier = new[position(expanded, new) < 0]
                 stride = int(np.clip(4 * len(new), CALL_WORK, _LONGEST_STRIDE))
                 wait = paid if len(new) > len(expanded) // 2 > wait else wait
             yield CALL_WORK + len(expanded)
@@ -125,7 +124,7 @@ class _Frontier:
         """Note sorted states; give those that are new."""
         runs = self._runs
         for run in reversed(runs):
-            states = states[~_among(states, run)]
+            states = states[position(run, states) < 0]
         if len(states):
             runs.append(states)
         while len(runs) > 1 and len(runs[-2]) <= 2 * len(runs[-1]):
@@ -144,10 +143,6 @@ def _moves(expansion: Expansion, pieces: Sequence[int], states: Indices) -> tupl
             count = sum(map(len, sources))
             require_memory(_BYTES_PER_MOVE * count, "the search for reachable states")
     return joined(sources), joined(targets)
-
-
-def _among(states: Indices, ordered: Indices) -> Any:
-    return ordered[np.minimum(np.searchsorted(ordered, states), len(ordered) - 1)] == states
 
 
 def _guessed(recent: deque[Indices], count: int, size: int) -> Indices | None:

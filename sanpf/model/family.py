@@ -42,6 +42,11 @@ class Unsuited(Exception):
     """This way cannot give the derivative, but another may."""
 
 
+def beside(value: float) -> tuple[float, float]:
+    """The farthest points that a derivative looks at. From 0, the first is the positive one."""
+    return (value * (1 - _STEPS[0]), value * (1 + _STEPS[0])) if value else (_STEPS[0], -_STEPS[0])
+
+
 def kinked(value: float) -> NoDerivative:
     """The error for a parameter at whose value the measure bends or jumps."""
     either = f"{INTEGER}, or " * value.is_integer()
@@ -187,7 +192,7 @@ class Family:
             )
             return name in symbolic and name not in was
         try:
-            other = asked({name: self.values[name] * (1 - _STEPS[0]) or _STEPS[0]})
+            other = asked({name: beside(self.values[name])[0]})
         except ModelError:
             return True
         return [x.digest for x in _leaves(other)] != [x.digest for x in _leaves(result)]

@@ -557,7 +557,7 @@ def simulate(t: Tables, p: Paths, s: Scratch, stop: Any) -> tuple[int, int]:
 
     Gives a status, and the node or part that it concerns.
     """
-    waiting = 0
+    waiting = np.int64(0)  # for a literal, numba would compile `_follow` a second time
     for index in range(len(t.nodes)):
         if t.nodes[index].depth:
             waiting += _queue(t, s, index)
@@ -568,5 +568,5 @@ def simulate(t: Tables, p: Paths, s: Scratch, stop: Any) -> tuple[int, int]:
             status, place = _follow(t, p, s, own, waiting, stop)
             if status != FINISHED:
                 return status, place
-            waiting = 0
+            waiting = np.int64(0)
     return FINISHED, 0

@@ -190,10 +190,12 @@ class WithClasses(Station):
         self._note_busy(rows, Variable(name, "@level"))
 
     def _note_busy(self, rows: Rows, row: Variable) -> None:
+        def held(kinds: list[Kind]) -> Lookup:
+            return Lookup(rows.tally(kinds, rows.rules.serving), row)
+
         for c, service in self.services.items():
-            groups = [*([kind] for kind in self._kinds_of(c)), self._kinds_of(c)]
-            *by_stage, whole = (Lookup(rows.tally(g, rows.rules.serving), row) for g in groups)
-            self._busy[c] = service._working(by_stage, whole)
+            by_stage = (held([kind]) for kind in self._kinds_of(c))
+            self._busy[c] = service._working(by_stage, held(self._kinds_of(c)))
 
     def _moves(self, kind: Kind, step: str) -> Moves:
         assert self._rows is not None

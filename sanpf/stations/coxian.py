@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sanpf.errors import ModelError, TooLarge
@@ -67,7 +67,7 @@ class Coxian:
             return ((self.rates[0], ZERO),)
         return tuple((r * (1 - p), r * p) for r, p in zip(self.rates, self.proceed, strict=True))
 
-    def _working(self, holding: Sequence[Any], all_held: Expression) -> Expression:
+    def _working(self, holding: Iterable[Any], all_held: Expression) -> Expression:
         """The servers that serve, of those `holding` a customer in each stage, or `all_held`.
 
         Another station may hold a stage up, with a rate of 0.

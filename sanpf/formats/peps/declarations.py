@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from descriptors.arrays import position
 from sanpf.formats.common.parsing import Node
 from sanpf.model.expressions import Expression, Lookup, Variable
 
@@ -66,8 +67,8 @@ class StatePositions(Mapping[str, int]):
     def among(self, name: str, labels: Integers) -> Integers:
         """The positions of some members of a family, or `ABSENT`."""
         known, positions = self.families[name]
-        places = np.minimum(np.searchsorted(known, labels), len(known) - 1)
-        return np.where(known[places] == labels, positions[places], ABSENT)
+        places = position(known, labels)
+        return np.where(places >= 0, positions[places], ABSENT)
 
     def __getitem__(self, name: str) -> int:
         family, bracket, label = name.removesuffix("]").partition("[")

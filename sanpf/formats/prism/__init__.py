@@ -33,8 +33,4 @@ def read(
     results = measures.long_run_values()  # also where unused, so that their faults are reported
     model = translation.model.with_results(properties.results(measures) if properties else results)
     model.declared = (*program.scope.declared(), *(properties.declared() if properties else ()))
-    # The translation may have read the program again, and frozen constants of its own.
-    frozen = {each.name for each in translation.program.scope.declared() if each.frozen}
-    for each in model.declared:
-        each.frozen |= each.name in frozen
     return model

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from descriptors.arrays import position
+
 Codes = NDArray[Any]
 """Valuations as numbers in a mixed radix, so in lexicographic order. Past 64 bits, Python ints."""
 Indices = NDArray[np.intp]
@@ -22,14 +24,6 @@ def firsts(codes: Codes) -> tuple[Codes, Indices]:
     places = dict(zip(codes.tolist(), range(len(codes)), strict=True))
     ordered = sorted(places)
     return np.array(ordered, object), np.fromiter(map(places.get, ordered), np.intp, len(ordered))
-
-
-def position(ordered: Codes, codes: Codes) -> Indices:
-    """Where each code is in a sorted array, or -1."""
-    if not len(ordered):
-        return np.full(len(codes), -1)
-    places = np.minimum(np.searchsorted(ordered, codes), len(ordered) - 1)
-    return np.where(ordered[places] == codes, places, -1)
 
 
 def finder(ordered: Codes) -> Callable[[Codes], Indices]:

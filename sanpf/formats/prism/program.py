@@ -95,7 +95,7 @@ class Program:
             )
         self._ranges: Mapping[str, tuple[float, float]] = {}
         self._merged: Mapping[str, str] = {}
-        self._declare(given)
+        self._declare(PrismScope(source, self.tree, given))
 
     def rearranged(
         self, ranges: Mapping[str, tuple[float, float]] | None = None, merged: Collection[str] = ()
@@ -106,12 +106,14 @@ class Program:
         joint = "+".join(name for name in self.automata if name in merged)
         earlier = {**{name: name for name in merged}, **self._merged}
         other._merged = {old: joint if new in merged else new for old, new in earlier.items()}
-        other._declare(self.scope.given)
+        scope = PrismScope(self.source, self.tree, self.scope.given)
+        scope.constants = self.scope.constants  # so that freezing a parameter shows in both
+        other._declare(scope)
         other.resolve()
         return other
 
-    def _declare(self, given: Constants) -> None:
-        self.scope = PrismScope(self.source, self.tree, given)
+    def _declare(self, scope: PrismScope) -> None:
+        self.scope = scope
         self.places: dict[str, Node] = {}
         self._homes: dict[str, str] = {}
         self._owners: dict[str, str] = {}

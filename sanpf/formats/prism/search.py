@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from descriptors.arrays import distinct
+from descriptors.arrays import distinct, position
 from descriptors.graphs import graph_of, reached_mask
 from sanpf.errors import TooLarge
 from sanpf.model.expressions import Expression
 
 from .cases import Case, Columns
-from .codes import Codes, finder, firsts, position
+from .codes import Codes, finder, firsts
 from .valuations import Box, CaseEffect, check_size, evaluate, paired
 from .walking import Walker
 

@@ -11,12 +11,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from sanpf.model.expressions import Expression, Parameter
-from sanpf.model.family import setting
+from sanpf.model.family import beside, setting
 
 from .cases import Columns
-
-_NUDGE = 1e-5
-"""Relative, or absolute at 0. It is the longest step of a derivative that follows the model."""
 
 
 def freeze_vanishing(rates: Iterable[Expression], known: Mapping[str, Columns]) -> None:
@@ -34,7 +31,5 @@ def _revives(factor: Expression, constant: Parameter, known: Mapping[str, Column
         changed = factor.substitute(setting({constant.name: value}))
         return np.asarray(changed.evaluate(lambda read: known[read.automaton][read.field]) == 0)
 
-    now, step = is_zero(constant.value), _NUDGE * (constant.value or 1.0)
-    return bool(now.any()) and any(
-        (now & ~is_zero(constant.value + sign * step)).any() for sign in (1, -1)
-    )
+    now = is_zero(constant.value)
+    return bool(now.any()) and any((now & ~is_zero(x)).any() for x in beside(constant.value))

@@ -23,6 +23,11 @@ Cuts = Mapping[str, tuple[int, int]]
 """The lowest and highest level that is kept of each infinite automaton."""
 
 
+def windows_of(model: Model, cuts: Cuts) -> dict[str, Window]:
+    """The states that are kept of each automaton."""
+    return {a.name: a.states.window(cuts.get(a.name, 0)) for a in model.automata}
+
+
 class ProductSpace:
     """The windows of a model's automata, in dimensions `first`, `first` + 1, and so on.
 
@@ -48,10 +53,7 @@ class ProductSpace:
         version: int = VERSION,
     ) -> None:
         self.model, self.cuts, self.clamp = model, cuts, clamp
-        self.windows: dict[str, Window] = {
-            automaton.name: automaton.states.window(cuts.get(automaton.name, 0))
-            for automaton in model.automata
-        }
+        self.windows = windows_of(model, cuts)
         for name, level in (shifted or {}).items():
             self.windows[name] = _ShiftedWindow(self.windows[name], level)
         self.unfolded = {} if declared or version < 4 else unfoldings(model, self.windows)
@@ -135,13 +137,12 @@ class ProductSpace:
     def _touched(self, part: Part) -> Iterator[Coupling]:
         name, terms = part.automaton.name, part.moves.terms
         reads = [set(on_axes(weight, self.unfolded, name).reads - {OWN}) for weight, _ in terms]
-        if name not in self.unfolded:
+        if not (unfolding := self.unfolded.get(name)):
             yield {name}, set().union(*reads)
             return
         yield set(), set()
         for (_, pattern), read in zip(terms, reads, strict=True):
-            matrices, guard = self.unfolded[name].move(pattern)
-            yield set(matrices), read | guard.reads
+            yield set(unfolding.moved(pattern)), read | unfolding.guard(pattern).reads
 
 
 class _ShiftedWindow(Window):

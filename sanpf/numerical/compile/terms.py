@@ -16,7 +16,7 @@ from sanpf.model.synchronisations import Active, Event, Part
 
 from .cycles import Factors
 from .propagation import FLIGHT, IDLE, LabelGraph, Propagation, compose
-from .space import Cuts, ProductSpace
+from .space import Cuts, ProductSpace, windows_of
 from .timed import ResetLaws, timed_terms
 
 ENDLESS = " starts a chain of propagation that may never end"
@@ -46,9 +46,7 @@ class ModelTerms:
     ) -> None:
         self.model, self.laws = model, laws
         graph = LabelGraph(model)
-        self.flying = (
-            graph.worth_flying(ProductSpace(model, cuts, declared=True).windows) if may_fly else []
-        )
+        self.flying = graph.worth_flying(windows_of(model, cuts)) if may_fly else []
         first = int(bool(self.flying))
         self.space = space = ProductSpace(model, cuts, first, clamp, shifted, declared, version)
         self._propagation = Propagation(graph, space, laws, self.flying)

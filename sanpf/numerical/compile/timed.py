@@ -84,7 +84,8 @@ def _options(space: ProductSpace, laws: ResetLaws, part: Part) -> list[_Option]:
 
 
 def _unfolded(space: ProductSpace, name: str, term: Scaled) -> _Option:
-    matrices, guard = space.unfolded[name].move(term.pattern)
+    unfolding = space.unfolded[name]
+    matrices, guard = unfolding.matrices(term.pattern), unfolding.guard(term.pattern)
     weight = on_axes(term.coefficient, space.unfolded, name)
     return _Option(matrices, [*map(as_condition, guard.factors()), *weight.factors()])
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from descriptors.arrays import Indices, Vector, group
+from descriptors.arrays import Indices, Vector, group, position
 from descriptors.graphs import components, graph_of
 from sanpf.errors import ModelError
 from sanpf.model.expressions import ONE, OWN, Expression, Lookup, Variable, apply
@@ -94,9 +94,9 @@ class Unfolding:
 
     def states(self, digits: Sequence[Any]) -> Indices:
         """The inverse of `digits`; -1 for a place that is no state."""
-        (order, codes), wanted = self._sorted_codes, self._codes(digits)
-        place = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
-        return np.where(codes[place] == wanted, order[place], -1)
+        order, codes = self._sorted_codes
+        place = position(codes, self._codes(digits))
+        return np.where(place >= 0, order[place], -1)
 
     def has_gaps(self, tests: Sequence[Expression]) -> bool:
         """Whether some place that is no state passes those of the tests that read one axis."""
@@ -113,15 +113,26 @@ class Unfolding:
             return Variable(self._axis_of[variable.field], variable.field)
         return Lookup(self._window.column(variable), self.number)
 
-    def move(self, pattern: Pattern) -> tuple[dict[str, csr_array], Expression]:
-        """A matrix for each axis that a pattern moves, and its guard."""
-        if not isinstance(pattern, Update):
-            raise ModelError(f"automaton '{self.name}' has other states at these parameters")
-        moved = dict.fromkeys(self._axis_of[name] for name in pattern.assignments)
-        matrices = {axis: _matrix(self.axes[axis], pattern.assignments) for axis in moved}
-        return matrices, pattern.guard.substitute(
+    def guard(self, pattern: Pattern) -> Expression:
+        """Where a pattern moves, in terms of the axes."""
+        return self._update(pattern).guard.substitute(
             lambda leaf: self.variable(leaf) if isinstance(leaf, Variable) else None
         )
+
+    def moved(self, pattern: Pattern) -> list[str]:
+        """The axes along which a pattern moves."""
+        assignments = self._update(pattern).assignments
+        return list(dict.fromkeys(self._axis_of[name] for name in assignments))
+
+    def matrices(self, pattern: Pattern) -> dict[str, csr_array]:
+        """A pattern's matrix on each axis that it moves."""
+        assignments = self._update(pattern).assignments
+        return {axis: _matrix(self.axes[axis], assignments) for axis in self.moved(pattern)}
+
+    def _update(self, pattern: Pattern) -> Update:
+        if not isinstance(pattern, Update):
+            raise ModelError(f"automaton '{self.name}' has other states at these parameters")
+        return pattern
 
     def _codes(self, digits: Iterable[Any]) -> Indices:
         codes: Any = np.zeros((), dtype=np.int64)

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import gmres, splu
 
-from descriptors.arrays import group, totals
+from descriptors.arrays import group, position, totals
 from descriptors.graphs import components, graph_of
 from sanpf.errors import NoProductForm
 from sanpf.productform.budget import Budget
@@ -269,8 +269,8 @@ class Stage:
         return share, reading, slot, portion
 
     def _powers(self, row: Integers, factors: Integers, share: Floats, size: int) -> csr_array:
-        column = np.minimum(np.searchsorted(self.unknowns, factors), len(self.unknowns) - 1)
-        term, place = np.nonzero(self.unknowns[column] == factors)
+        column = position(self.unknowns, factors)
+        term, place = np.nonzero(column >= 0)
         where = (row[term], column[term, place])
         return csr_array((share[term], where), shape=(size, len(self.unknowns)))
 

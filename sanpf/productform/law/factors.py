@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from descriptors.arrays import log_sum
+from descriptors.arrays import log_sum, position
 from sanpf.errors import TooLarge
 from sanpf.model.states import Window
 from sanpf.productform.isolation.frames import Frame
@@ -68,9 +68,9 @@ class ListedFactor:
         """The log-weights of joint states, a row for each, and which of them are listed."""
         windows = [self._table.windows[number] for number in self.automata]
         states = np.column_stack([w.index(level[:, n], phase[:, n]) for n, w in enumerate(windows)])
-        (keys, order), asked = self._sorted, self._keys(states)
-        place = np.minimum(np.searchsorted(keys, asked), len(keys) - 1)
-        listed = keys[place] == asked
+        keys, order = self._sorted
+        place = position(keys, self._keys(states))
+        listed = place >= 0
         return np.where(listed, self._table.log[order[place]], np.nan), listed
 
     @cached_property
