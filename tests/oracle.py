@@ -46,6 +46,7 @@ class Oracle:
         self.local = {a.name: self._local_states(a.states) for a in network.automata}
         self.start, self._react = self._start(), cache(self._outcomes)
         self.rates, self.firings, self._landed = {}, {}, cache(self._landings)
+        self._rows = {}  # each holds its pattern, whose id so stays its own
         stack = list(self.start)
         while stack:
             state = stack.pop()
@@ -139,19 +140,25 @@ class Oracle:
         total = sum(p for _, p in law)
         return [(target, p / total) for target, p in law] if local == (0, 0) else []
 
+    def _kept_targets(self, automaton, pattern, local):
+        """Those that exist, and that are stopped at the cut."""
+        space, states = automaton.states, self.local[automaton.name]
+        for (level, phase), weight in self._targets(automaton, pattern, local):
+            too_low = space.low is not None and level < space.low
+            too_high = space.high is not None and level > space.high
+            if weight and not (too_low or too_high or (level == 0 and phase >= space.boundary)):
+                yield (min(max(level, states[0][0]), states[-1][0]), phase), weight
+
     def _moves(self, automaton, moves, state):
         """The (new local state, weight) pairs of one automaton in a global state."""
-        space, states = automaton.states, self.local[automaton.name]
+        local = state[self.position[automaton.name]]
         for coefficient, pattern in moves.terms:
-            local = state[self.position[automaton.name]]
-            for (level, phase), weight in self._targets(automaton, pattern, local):
-                too_low = space.low is not None and level < space.low
-                too_high = space.high is not None and level > space.high
-                if too_low or too_high or (level == 0 and phase >= space.boundary) or not weight:
-                    continue
-                weight *= self.value(coefficient, state, automaton)
-                if weight:
-                    yield (min(max(level, states[0][0]), states[-1][0]), phase), weight
+            key = automaton.name, id(pattern), local
+            if key not in self._rows:
+                self._rows[key] = pattern, list(self._kept_targets(automaton, pattern, local))
+            row = self._rows[key][1]
+            if row and (scale := self.value(coefficient, state, automaton)):
+                yield from ((target, weight * scale) for target, weight in row)
 
     def _put(self, state, automaton, local):
         position = self.position[automaton.name]

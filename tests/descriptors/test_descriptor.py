@@ -104,7 +104,8 @@ def test_multiply_takes_any_real_vectors_and_writes_only_to_out(compile_above, m
 def test_the_tensor_has_source_then_target_axes():
     tensor = small().to_tensor()
     assert tensor.shape == (3, 3, 3, 3)
-    assert (tensor[2, 0, 1, 1], tensor[0, 2, 1, 1], tensor[1, 1, 1, 1], tensor.nnz) == (2, 5, -7, 7)
+    dense = tensor.todense()  # to index the tensor itself, `sparse` would first compile its kernels
+    assert (dense[2, 0, 1, 1], dense[0, 2, 1, 1], dense[1, 1, 1, 1], tensor.nnz) == (2, 5, -7, 7)
 
 
 def test_the_plan_prints_states_terms_and_bytes():
