@@ -15,3 +15,8 @@ gc.set_threshold(50_000)
 def pytest_collection_finish():
     """Keep the collector from searching the modules and the collected tests again and again."""
     gc.freeze()
+
+
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since a worker often waits for a browser or a server."""
+    return (os.cpu_count() or 1) + 1

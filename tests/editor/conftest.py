@@ -25,10 +25,14 @@ def chromium():
 
 
 @pytest.fixture(scope="module")
-def browser(chromium):
-    """Playwright holds this thread's event loop, so it must not outlast these tests."""
+def blank_tab(chromium):
+    """It keeps a window open, since a new one takes Chromium over a second.
+
+    Playwright holds this thread's event loop, so it must not outlast these tests.
+    """
     with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
+        browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
+        yield browser.new_context(viewport={"width": 1400, "height": 900}).new_page()
 
 
 @pytest.fixture(scope="session")
@@ -38,11 +42,16 @@ def server(chromium):
 
 
 @pytest.fixture
-def unopened(browser):
+def unopened(blank_tab):
     """An editor that has yet to visit a server. Its page may not fail, or call on another host."""
-    with browser.new_context(viewport={"width": 1400, "height": 900}) as context:
-        editor = Editor(context.new_page())
-        yield editor
+    window = blank_tab.context
+    editor = Editor(window.new_page())
+    yield editor
+    for tab in set(window.pages) - {blank_tab}:
+        tab.close()
+    for origin in editor.visited:
+        stored = {"origin": origin, "storageTypes": "local_storage"}
+        window.new_cdp_session(blank_tab).send("Storage.clearDataForOrigin", stored)
     assert editor.mishaps == []
 
 

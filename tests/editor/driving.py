@@ -7,7 +7,7 @@ PATIENCE = 60_000  # milliseconds, for a first solve on a busy machine
 
 class Editor:
     def __init__(self, page):
-        self.page, self.mishaps = page, []
+        self.page, self.mishaps, self.visited = page, [], set()
         page.set_default_timeout(PATIENCE)
         page.on("pageerror", lambda error: self.mishaps.append(error.stack))
         page.on("request", self._watch)
@@ -17,6 +17,7 @@ class Editor:
             self.mishaps.append(request.url)
 
     def visit(self, server):
+        self.visited.add(server.url)
         self.page.goto(f"{server.url}/#token={server.token}")
         self.button("Queue").wait_for()
         return self

@@ -67,16 +67,17 @@ def modulated(seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
-@pytest.mark.parametrize("method", ["auto", "descriptor"])
-def test_modulated_queues_match_eighty_digits(seed, method):
-    network, load, rates = modulated(seed)
+def test_modulated_queues_match_eighty_digits(seed):
+    (network, load, rates), methods = modulated(seed), ["auto", "descriptor"]
     if load > 1:
-        with pytest.raises(Unstable, match=rf"load (is )?{load:.6g}\b"):
-            solve(network, method)
+        for method in methods:
+            with pytest.raises(Unstable, match=rf"load (is )?{load:.6g}\b"):
+                solve(network, method)
         return
-    result, first = solve(network, method), "mode" if seed % 2 else "q.phase"
+    expected, first = high_precision.measures(*rates, 7), "mode" if seed % 2 else "q.phase"
     questions = ["q == 0", "q", "q ** 2", "q >= 7", f"(q > 0) * ({first} == 0)"]
-    assert list(map(result.mean, questions)) == close(high_precision.measures(*rates, 7))
+    for method in methods:
+        assert list(map(solve(network, method).mean, questions)) == close(expected), method
 
 
 def duplex(lam, failure):
