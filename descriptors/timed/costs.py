@@ -10,6 +10,8 @@ _PER_CALL = 1.5e-5
 """Seconds, measured: Python's overhead for one product."""
 _PER_ENTRY = 2e-9
 """Seconds, measured: one entry of a sparse product, or of a sparse triangular solve."""
+_PER_STATE = 3e-8
+"""Seconds, measured: one column of a sparse solve, and that state's part in the error bound."""
 _PER_MOVE = 6e-10
 """Seconds, measured: one transition of a compiled product."""
 _PER_FLOP = 4e-11
@@ -43,6 +45,6 @@ def factorisation(entries: float, width: float) -> float:
     return 40 * _PER_CALL + entries * (_PER_FILL + 5 * _PER_FLOP * width)
 
 
-def solve(entries: float) -> float:
+def solve(states: int, entries: float) -> float:
     """Seconds to solve with those factors, and to use the result."""
-    return 4 * _PER_CALL + entries * _PER_ENTRY
+    return 4 * _PER_CALL + states * _PER_STATE + entries * _PER_ENTRY

@@ -117,7 +117,8 @@ class Implicit:
 
     def seconds(self, ratio: float) -> float:
         """The estimate for making the time so many times longer."""
-        each = self.factorisation_seconds + _SOLVES_PER_MEAN * costs.solve(self._entries)
+        solves = _SOLVES_PER_MEAN * costs.solve(self._chain.size, self._entries)
+        each = self.factorisation_seconds + solves
         return each * (1 + math.log(max(ratio, 1), 4))
 
     @single_threaded_blas()
@@ -203,7 +204,7 @@ class Implicit:
         laws, sums = np.zeros((2, len(x))), np.zeros((len(spans), len(observe(x))))
         rest, refinements = x.copy(), resolvent.refinements * refined
         for order in range(_MOST_TERMS):
-            self._spend((1 + 2 * refinements) * costs.solve(resolvent.entries))
+            self._spend((1 + 2 * refinements) * costs.solve(len(x), resolvent.entries))
             term = resolvent.apply(rest, refinements)
             rest -= term
             laws += watched[order, :, None] * term
