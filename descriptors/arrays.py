@@ -31,7 +31,9 @@ def where_nonzero(vector: Vector) -> Any:
 
 def pointers(counts: Any) -> Indices:
     """Where each of consecutive runs of these lengths starts, and where the last one ends."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]).astype(np.int64)
+    starts = np.zeros(len(counts) + 1, dtype=np.int64)
+    np.cumsum(counts, dtype=np.int64, out=starts[1:])
+    return starts
 
 
 def spans(starts: Any, counts: Any) -> tuple[Indices, Indices]:

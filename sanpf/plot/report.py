@@ -155,6 +155,6 @@ def _marginals(comparison: Comparison) -> str:
 
 def _image(figure: Any, description: str) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="svg", bbox_inches="tight")
+    figure.savefig(picture, format="svg")
     data = base64.b64encode(picture.getvalue()).decode()
     return f'<p><img alt="{description}" src="data:image/svg+xml;base64,{data}"></p>'
