@@ -8,7 +8,7 @@ keeps the ones that the moves really lead to. A wrong guess costs time only.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -42,10 +42,12 @@ class Closure:
         self._graph: csr_array | None = None
         self._work = CALL_WORK
 
-    def __call__(self, members: Indices) -> Indices:
-        *_, (_, found) = self.steps(members)
-        assert found is not None
-        return found
+    def __call__(self, members: Indices, spend: Callable[[int], None]) -> Indices:
+        """The closed set. `spend` hears the work of each step."""
+        steps = self.steps(members)
+        while (step := next(steps))[1] is None:
+            spend(step[0])
+        return step[1]
 
     def steps(self, members: Indices) -> Iterator[tuple[int, Indices | None]]:
         """Search a step at a time. Each gives its work, and the last also the closed set."""

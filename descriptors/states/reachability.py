@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from descriptors.arrays import CALL_WORK, Indices, distinct, joined
+from descriptors.diagrams.counting import quick_count
 from descriptors.errors import EmptyStart, OutOfMemory
 from descriptors.graphs import reached
 from descriptors.kronecker.split import IDENTITY, Expansion, Grid
@@ -30,8 +31,12 @@ _EAGER_ROWS = 20_000
 """Outer states. Expanding this many at once takes a fraction of a second, even if few occur."""
 _BYTES_PER_ARC = 250
 """Bytes. An arc is a Python tuple of two integers in a list, and later an edge in arrays."""
+_WORK_PER_ARC = 20
+"""States. An arc is handled in Python, and so takes as long as this many."""
 _HEAD_START = 2_000_000
 """States handled, or about a tenth of a second. Most saturations end before the other begins."""
+_BEFORE_COUNTING = 10_000_000
+"""States handled. A search that takes longer may never end, so a diagram tries to count first."""
 
 
 class SearchTooLarge(OutOfMemory):
@@ -60,9 +65,9 @@ def reachable(
     _refuse_beyond_memory(_locally_reachable(terms, states.state(0, 0)), grid, machines)
     if known and not grid.fixed:
         states = known
-    rival = _Rival(terms, states)
+    rival, census = _Rival(terms, states), _Census(grid, terms, start, machines)
     while True:
-        search = _Search(Expansion(states.grid, terms), machines, rival)
+        search = _Search(Expansion(states.grid, terms), machines, rival, census)
         try:
             states = search.run(states)
         except _Interrupted as stop:
@@ -80,6 +85,24 @@ class _Interrupted(Exception):
 
     def __init__(self, states: StateSet, complete: bool) -> None:
         self.states, self.complete = states, complete
+
+
+class _Census:
+    """Once the search is slow, refuses a chain that a diagram shows to be too large."""
+
+    def __init__(
+        self, grid: Grid, terms: Sequence[Term], start: Sequence[StateFunction], machines: float
+    ) -> None:
+        self._grid, self._chain, self._machines = grid, (grid.sizes, terms, start), machines
+        self._patience: float = _BEFORE_COUNTING
+
+    def spend(self, work: int) -> None:
+        """Note some work of the search."""
+        self._patience -= work
+        if self._patience < 0:
+            self._patience = math.inf
+            if 8 * math.prod(self._grid.sizes) > available_memory() * self._machines:
+                _refuse_beyond_memory(quick_count(*self._chain) or 0, self._grid, self._machines)
 
 
 class _Rival:
@@ -118,10 +141,12 @@ class _Rival:
 
 
 class _Search:
-    def __init__(self, expansion: Expansion, machines: float, rival: _Rival) -> None:
+    def __init__(
+        self, expansion: Expansion, machines: float, rival: _Rival, census: _Census
+    ) -> None:
         self.expansion, self.grid = expansion, expansion.grid
         self.memory = available_memory()
-        self.machines, self.rival = machines, rival
+        self.machines, self.rival, self.spend = machines, rival, census.spend
         self.unique = UniqueTable()
         self.rows: dict[bytes, int] = {}
         self.keys: list[bytes] = []
@@ -161,7 +186,7 @@ class _Search:
             self._expand([0], guarded=False)
         if looping := [label // 2 for _, label in self.arcs[0] or () if label % 2]:
             closure = Closure(self.expansion, [*self.always, *dict.fromkeys(looping)])
-            self.held[0] = self.unique.add(closure(self.unique.members[self.held[0]]))
+            self.held[0] = self.unique.add(closure(self.unique.members[self.held[0]], self.spend))
 
     def _found(self) -> StateSet:
         found = sorted(key for key, row in self.rows.items() if self.held[row] != EMPTY)
@@ -186,7 +211,7 @@ class _Search:
             if (better := rebalanced(self._found())).grid.split < self.grid.split:
                 raise _Interrupted(better, complete=False)
         self._expand(rows, guarded=not self.grid.fixed)
-        self.rival.match(CALL_WORK * len(self.expansion.terms))
+        self._note_work(CALL_WORK * len(self.expansion.terms))
 
     def _expand(self, rows: list[int], guarded: bool) -> None:
         """Fill in the rows' arcs; if `guarded`, not those whose piece moves no known state."""
@@ -216,6 +241,7 @@ class _Search:
         for place, row in enumerate(rows):
             self.arcs[row] = pairs[bounds[place] : bounds[place + 1]]
         self.expanded += len(rows)
+        self.spend(_WORK_PER_ARC * len(pairs))
         announce("finding the reachable states", self.expanded + self.images)
 
     def _is_moving(self, piece: int) -> bool:
@@ -247,7 +273,7 @@ class _Search:
             return own
         self.images += 1
         announce("finding the reachable states", self.expanded + self.images)
-        self.rival.match(2 * CALL_WORK + self.unique.sizes[own], self.unique.sizes[own])
+        self._note_work(2 * CALL_WORK + self.unique.sizes[own], self.unique.sizes[own])
         targets = self.expansion.inner_moves(piece, self.unique.members[own]).target
         arriving = self.unique.add(distinct(targets))
         if not looping:
@@ -258,12 +284,17 @@ class _Search:
             return own
         if piece not in self.closures:
             self.closures[piece] = Closure(self.expansion, [*self.always, piece])
-        return self.unique.add(self.closures[piece](self.unique.members[grown]))
+        return self.unique.add(self.closures[piece](self.unique.members[grown], self.spend))
 
     def _close(self, own: int) -> int:
         if own not in self.closed:
-            self.closed[own] = self.unique.add(self.closures[IDENTITY](self.unique.members[own]))
+            closed = self.closures[IDENTITY](self.unique.members[own], self.spend)
+            self.closed[own] = self.unique.add(closed)
         return self.closed[own]
+
+    def _note_work(self, work: int, states: int = 0) -> None:
+        self.spend(work)
+        self.rival.match(work, states)
 
     def _check_count(self) -> None:
         count = sum(map(self.unique.sizes.__getitem__, self.held))

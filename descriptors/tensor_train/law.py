@@ -100,12 +100,12 @@ class TensorTrain:
     def count(self, functions: Sequence[StateFunction] = (), recurrent: bool = False) -> int:
         """The number of reachable (or `recurrent`) states in which no function is 0."""
         chain = self._chain
-        region = chain.region(functions, chain.recurrent if recurrent else chain.reachable)
+        region = chain.sets.region(functions, chain.recurrent if recurrent else chain.reachable)
         return region and chain.sets.count(region)
 
     def example(self, functions: Sequence[StateFunction]) -> tuple[int, ...] | None:
         """A reachable state in which no function is 0, if there is one."""
-        region = self._chain.region(functions, self._chain.reachable)
+        region = self._chain.sets.region(functions, self._chain.reachable)
         return self._chain.example(region) if region else None
 
     def mean(

@@ -10,13 +10,13 @@ from functools import reduce
 import numpy as np
 
 from descriptors.arrays import Indices, Vector
+from descriptors.diagrams.sets import Sets
+from descriptors.diagrams.terms import DEAD, Diagram, TermRoot
 from descriptors.errors import EmptyStart, InvalidRate, TooLarge
 from descriptors.kronecker.terms import StateFunction, Term, product
 
-from .diagrams import DEAD, Diagram, TermRoot
 from .operator import Core, cores_of
 from .ordering import coupled_orders
-from .sets import EMPTY, Sets
 
 _MOST_ENTRIES = 30_000_000
 """Children of all nodes. A search that has made more has run for a minute or so, and its sets are
@@ -41,7 +41,7 @@ class LaidChain:
     ) -> None:
         self.diagram, self.sets = diagram, Sets(diagram, most_entries)
         self._roots = roots = diagram.roots(terms)
-        if not (seed := self.region(start, self.sets.whole)):
+        if not (seed := self.sets.region(start, self.sets.whole)):
             raise EmptyStart("the start gives no state any weight")
         self.reachable = self.sets.closure(seed, roots, self.sets.whole)
         self._refuse_faulty(roots, signed=False)
@@ -87,11 +87,6 @@ class LaidChain:
         diagram, roots = self.diagram, self.diagram.roots(terms)
         self._refuse_faulty(roots, signed=True)
         return self._cores([(root.rate, diagram.total(root.branch)) for root in roots])
-
-    def region(self, functions: Sequence[StateFunction], within: int) -> int:
-        """The states of a set in which no function is 0."""
-        roots = self.diagram.roots([Term({}, 1.0, functions, "a condition")])
-        return self.sets.where(within, roots[0], lambda sign: True) if roots else EMPTY
 
     def example(self, region: int) -> tuple[int, ...]:
         """A state of a set, by dimension."""

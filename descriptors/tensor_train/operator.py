@@ -15,8 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from descriptors.arrays import Indices, Vector, group, group_runs, spans, totals
-
-from .diagrams import END, Diagram
+from descriptors.diagrams.terms import END, Diagram
 
 _WAITING = -1
 """The channel of the terms that have not begun."""

@@ -7,6 +7,7 @@ has one for each value. Equal branches are one, and a level at which nothing hap
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -52,9 +53,15 @@ class TermRoot(NamedTuple):
 
 
 class Diagram:
-    """The `branches` of terms on dimensions of some sizes. Level k has dimension ``order[k]``."""
+    """The `branches` of terms on dimensions of some sizes. Level k has dimension ``order[k]``.
 
-    def __init__(self, sizes: Sequence[int], order: Sequence[int]) -> None:
+    It raises `TooLarge` once it has made or looked up more branches than its `budget`.
+    """
+
+    def __init__(
+        self, sizes: Sequence[int], order: Sequence[int], budget: float = math.inf
+    ) -> None:
+        self._budget = budget
         self.order, self.sizes = list(order), [sizes[dimension] for dimension in order]
         self._level = {dimension: level for level, dimension in enumerate(order)}
         none = np.zeros(0, dtype=np.int64)
@@ -177,6 +184,9 @@ class Diagram:
     def _branch(
         self, level: int, source: Indices, target: Indices, weight: Vector, child: Indices
     ) -> int:
+        self._budget -= 1
+        if self._budget < 0:
+            raise TooLarge("the terms are too irregular for a diagram")
         kept = (weight != 0) & (child != DEAD)
         arcs = source, target, weight, child = source[kept], target[kept], weight[kept], child[kept]
         if not len(child):

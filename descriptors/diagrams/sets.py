@@ -16,10 +16,11 @@ import numpy as np
 
 from descriptors.arrays import Indices
 from descriptors.errors import NotConverged, TooLarge
+from descriptors.kronecker.terms import StateFunction, Term
 from descriptors.progress import announce
 from descriptors.runtime.machine import require_memory
 
-from .diagrams import DEAD, END, Diagram, TermRoot
+from .terms import DEAD, END, Diagram, TermRoot
 
 EMPTY = 0
 """The empty set, at any level."""
@@ -97,6 +98,11 @@ class Sets:
 
         with self.diagram.deep():
             return select(0, within, root.branch, _sign(root.rate))
+
+    def region(self, functions: Sequence[StateFunction], within: int) -> int:
+        """The states of a set in which no function is 0."""
+        roots = self.diagram.roots([Term({}, 1.0, functions, "a condition")])
+        return self.where(within, roots[0], lambda sign: True) if roots else EMPTY
 
     def closure(
         self, seed: int, roots: Sequence[TermRoot], within: int, backward: bool = False
