@@ -10,6 +10,7 @@ So the model is solved again a little way off in a random direction, which also 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
@@ -17,7 +18,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from sanpf.errors import SanpfError
-from sanpf.model.expressions import ONE, Apply, Expression, Variable, apply
+from sanpf.model.expressions import ONE, ZERO, Apply, Expression, Variable, apply
 from sanpf.model.expressions.linear import addends
 from sanpf.model.family import (
     Changes,
@@ -83,10 +84,10 @@ class RateEquations:
             except (Unsuited, NoDerivative):
                 del found[name]
         waiting = [[name for name in found if np.isfinite(found[name])]]
-        confirmed, size = dict[str, float](), abs(self._solution.reward(reward))
+        confirmed: dict[str, float] = {}
         while waiting:
             some = {name: found[name] for name in waiting.pop()}
-            if not some or self._is_confirmed(asked, some, size):
+            if not some or self._is_confirmed(asked, some):
                 confirmed |= some
             elif sift and len(some) > 1:
                 waiting += [list(some)[: len(some) // 2], list(some)[len(some) // 2 :]]
@@ -106,22 +107,27 @@ class RateEquations:
         values = self._family.values
         return {name for name in self._family.followed - others if values[name]}
 
-    def _is_confirmed(
-        self, asked: Callable[[Changes], Reward], found: dict[str, float], size: float
-    ) -> bool:
+    def _is_confirmed(self, asked: Callable[[Changes], Reward], found: dict[str, float]) -> bool:
         values = np.array([self._family.values[name] for name in found])
         way = np.random.default_rng(0).uniform(0.5, 1, len(values)) * values * self._step
         way[::2] *= -1
+        parts, reward = way * np.array(list(found.values())), asked({})
+        allowed = _AGREEMENT * np.abs(parts).sum()
+        # The terms of a linearised ratio cancel. To add them state by state is slow, so it is
+        # done only if their rounding would hide the change.
+        apart = _NOISE * sum(abs(self._solution.reward(each)) for each in _terms(reward)) <= allowed
+        if not apart:
+            allowed += _NOISE * abs(self._solution.reward(reward))
+
+        def moved(sign: int) -> float:
+            end = dict(zip(found, (values + sign * way).tolist(), strict=True))
+            pieces = _terms(asked(end)) if apart else [asked(end)]
+            return math.fsum(map(self._nearby(tuple(end.items())).reward, pieces))
+
         try:
-            ends = [
-                dict(zip(found, (values + sign * way).tolist(), strict=True)) for sign in (-1, 1)
-            ]
-            low, high = (self._nearby(tuple(end.items())).reward(asked(end)) for end in ends)
+            return bool(abs((moved(1) - moved(-1)) / 2 - parts.sum()) <= allowed)
         except SanpfError:
             return False
-        parts = way * np.array(list(found.values()))
-        allowed = _AGREEMENT * np.abs(parts).sum() + _NOISE * size
-        return bool(abs((high - low) / 2 - parts.sum()) <= allowed)
 
     def _by_scale(self, reward: Reward) -> Iterator[tuple[Expression, float]]:
         """The scale of each term, and the derivative of the reward's mean by its logarithm."""
@@ -229,3 +235,8 @@ class RateEquations:
             return found, self._solution.reward(sizes.reward)
 
         return slope(at, self._family.values[name])
+
+
+def _terms(reward: Reward) -> list[Reward]:
+    by_time = [Reward(sign * term) for sign, term in addends(reward.rate)]
+    return [*by_time, *(Reward(ZERO, {name: each}) for name, each in reward.firings.items())]

@@ -36,6 +36,7 @@ from sanpf.model.moves import Moves, Scaled
 from sanpf.model.queries import Reward, RewardUntil, Until
 from sanpf.model.synchronisations import Part
 from sanpf.numerical.adjoint.occurrences import occurrences_by_parameter
+from sanpf.productform.law import means
 from sanpf.stations import jackson
 from tests import oracle, product_networks
 from tests.chains import EXAMPLES, closed_cycle, mean_value_analysis
@@ -178,6 +179,19 @@ def test_a_closed_network_matches_mean_value_analysis(one_solve):
             return pick(mean_value_analysis(list((values | changes).values()), 40))
 
         assert result.sensitivities(measure) == close(differences(analysed, values), 1e-9)
+
+
+def test_a_response_time_is_confirmed_without_a_joint_law(one_solve, monkeypatch):
+    values = {f"mu{i}": 1 + 0.3 * i for i in range(5)}
+    result = solve(closed_cycle(declared(**values), 40))
+    monkeypatch.setattr(means, "applied", lambda *_: pytest.fail("the law of a sum was formed"))
+
+    def analysed(changes):
+        lengths, flow = mean_value_analysis(list((values | changes).values()), 40)[:2]
+        return sum(lengths[:3]) / flow
+
+    found = result.sensitivities((state("q0") + state("q1") + state("q2")) / throughput("serve2"))
+    assert found == close(differences(analysed, values), 1e-7)
 
 
 def test_three_hundred_queues_take_no_further_solves(one_solve):
