@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -31,7 +30,7 @@ from .cuts.travel import loss_rates
 from .law import VectorLaw, state_count
 from .levels.repetition import hidden_threshold
 from .resets import resetting
-from .truncation import Side
+from .truncation import Side, depth
 
 Total = Callable[[Compiled, Vector], Vector]
 """For each time asked, the mean of what these rates earn on the paths that count."""
@@ -65,6 +64,7 @@ class Measures:
         self._compiled: Compiled | None = None
         if self._free_cuts and resetting(model):  # a reset lands anywhere in the stationary law
             self._cuts = ChainLaw(model, settings, None, comm).cuts
+        self._first = self._cuts
 
     @property
     def compiled(self) -> Compiled:
@@ -202,7 +202,7 @@ class Measures:
             errors = np.where(np.isfinite(spans), chances * peaks * spans, endless)
             errors = errors * growth(compiled, side, reward.expressions, climb)
             if (
-                climb > 2**_MOST_CUTS * truncation.depth(self._cuts, side)
+                climb > 2**_MOST_CUTS * depth(self._cuts, side)
                 and (errors > self._margin)[sizes > 0].any()
             ):
                 raise NotConverged(
@@ -245,7 +245,7 @@ class Measures:
                 if chance > _OUT_OF_REACH
                 and side[0] in expression.reads
                 and max(levels_named(expression), hidden_threshold(self.model, side, expression))
-                >= truncation.depth(self._cuts, side)
+                >= depth(self._cuts, side)
             ]
             values = None if close else compute(self.compiled)
             if values is not None:
@@ -280,8 +280,7 @@ class Measures:
         Each costs a solve, so the cuts that were too near are tried first.
         """
         close = ends = list(truncation.sides(self.model))
-        moves = Counter[Side]()
-        while max(moves.values(), default=0) < _MOST_CUTS:
+        while True:
             touches: dict[Side, Vector] = {}
             for some in (close, ends):
                 touches |= {s: self._touching(s, times, decided) for s in some if s not in touches}
@@ -289,20 +288,20 @@ class Measures:
                     break
             else:
                 return touches
-            moves.update(close)
+            if any(depth(self._cuts, s) >= 2**_MOST_CUTS * depth(self._first, s) for s in close):
+                raise self._unbounded()
             self._widen(close, others=False)
-        raise self._unbounded()
 
     def _touching(self, side: Side, times: Sequence[float], decided: Expression) -> Vector:
         """The chance of touching a cut by each time, with the question still open."""
-        compiled, level = self.compiled, side[1] * truncation.depth(self._cuts, side)
+        compiled, level = self.compiled, side[1] * depth(self._cuts, side)
         chain, undecided = compiled.descriptor, compiled.region(~decided)
         edge = compiled.region(Variable(side[0], "@level") == level) & undecided
         return passage.until(chain, chain.initial(), edge, undecided, times, self.settings)
 
     def _widen(self, urgent: Sequence[Side], others: bool) -> None:
         """Double some cuts. The `others` may move a little, to show if the answer feels them."""
-        depths = {side: truncation.depth(self._cuts, side) for side in truncation.sides(self.model)}
+        depths = {side: depth(self._cuts, side) for side in truncation.sides(self.model)}
         wider = {s: d + (d if s in urgent else others * (d // 8 + 1)) for s, d in depths.items()}
         self._cuts = truncation.with_depths({}, wider)
 

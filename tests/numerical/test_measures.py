@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from descriptors import descriptor
+from descriptors import Settings, descriptor
 from descriptors.timed import squaring
 from sanpf import (
     DOWN,
@@ -24,6 +24,7 @@ from sanpf import (
     transient,
     until,
 )
+from sanpf.numerical import measures
 from tests.chains import EXAMPLES, chain, geometric
 from tests.oracle import Oracle, eventually
 from tests.random_networks import CUT, KINDS, random_network
@@ -145,6 +146,16 @@ def test_an_escape_to_infinity_is_not_answered_from_a_cut():
     network = Network([Automaton("q", F=2 * UP + DOWN, states=NATURALS)], initial={"q": 1})
     with pytest.raises(NotConverged, match="still reach the cuts"):
         until(network, "q == 0")
+
+
+def test_the_deepest_cut_is_tried_and_does_not_depend_on_earlier_questions(monkeypatch):
+    monkeypatch.setattr(measures, "_MOST_CUTS", 3)
+    counter = Network([Automaton("n", F=UP, states=NATURALS)])
+    close(until(counter, "n >= 180", 170), stats.poisson.sf(179, 170))
+    asked = measures.Measures(counter, Settings())
+    asked.laws([20])
+    with pytest.raises(NotConverged, match=r"\(0, 200\)"):
+        asked.laws([1000])
 
 
 @pytest.mark.parametrize("time", [-1, math.nan, "soon", math.inf])
