@@ -445,6 +445,8 @@ def test_a_cut_queue_counts_those_who_are_served():
         (lambda q, r: r.marginal(["q"]), r"no automaton \['q'\]"),
         (lambda q, r: PS("a", 1, customers=np.array([1, 2])), "whole number"),
         (lambda q, r: Queue("a", 1, np.int64(0)), "at least 1"),
+        (lambda q, r: Queue("a", 1, capacity=3), "is a Buffer"),
+        (lambda q, r: Buffer("a", 1, 3, arrivals=2), "connect a Source"),
         (lambda q, r: Priority("a", {"x": 1}, preemptive="no"), "True or False"),
         (lambda q, r: GQueue("a", 1, batch={"two": 1}), "neither a number"),
         (lambda q, r: Station("s", 2, inputs={"in": [({},)]}), "weights, output"),

@@ -101,7 +101,8 @@ class Examination:
         if not self.has_chain:
             raise TooLarge(
                 "the product form was verified in floating point, and a proof needs the whole "
-                f"chain, which has over {_MOST_STATES:,} states; ask for the method 'descriptor'"
+                f"chain, which has over {_MOST_STATES:,} states; prove a smaller model, or ask "
+                "for the method 'descriptor' if its vectors fit in memory"
             )
         return Poser(stationary_law(self.network, settings, None, options.get("comm")), settings)
 

@@ -18,6 +18,12 @@ Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made")
 
 
+_INSTEAD = {
+    ("Queue", "capacity"): "a queue with a capacity is a Buffer",
+    ("Buffer", "arrivals"): "for arrivals from outside, connect a Source to it",
+}
+
+
 def checked_call(function: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
     """Turn Python's `TypeError` for a call that does not fit into an error with the mend."""
 
@@ -35,6 +41,8 @@ def checked_call(function: Callable[Arguments, Made]) -> Callable[Arguments, Mad
             stray = [name for name in named if name not in known]
             fault = f"{str(error).partition('() ')[2]}; it takes {', '.join(known) or 'none'}"
             mend = unknown("argument", stray[0], known) if stray else fault
+            if stray and (instead := _INSTEAD.get((title, stray[0]))):
+                mend = f"there is no argument '{stray[0]}'; {instead}"
             raise UnknownOption(f"{title}(): {mend}") from None
 
     return call
