@@ -17,7 +17,6 @@ from sanpf.model.expressions import Expression, as_expression
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made")
 
-
 _INSTEAD = {
     ("Queue", "capacity"): "a queue with a capacity is a Buffer",
     ("Buffer", "arrivals"): "for arrivals from outside, connect a Source to it",

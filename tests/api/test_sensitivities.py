@@ -37,7 +37,7 @@ from sanpf.model.queries import Reward, RewardUntil, Until
 from sanpf.model.synchronisations import Part
 from sanpf.numerical.adjoint.occurrences import occurrences_by_parameter
 from sanpf.productform.law import means
-from sanpf.stations import jackson
+from sanpf.stations import IS, Queue, assemble, connect, jackson
 from tests import oracle, product_networks
 from tests.chains import EXAMPLES, closed_cycle, mean_value_analysis
 from tests.commands import answer, sanpf
@@ -182,16 +182,22 @@ def test_a_closed_network_matches_mean_value_analysis(one_solve):
 
 
 def test_a_response_time_is_confirmed_without_a_joint_law(one_solve, monkeypatch):
-    values = {f"mu{i}": 1 + 0.3 * i for i in range(5)}
-    result = solve(closed_cycle(declared(**values), 40))
+    values = {"think": 10.0, "web": 0.1, "app": 0.25, "db": 0.2}
+    think, *times = declared(**values)
+    tiers = [Queue(each.name, 1 / each) for each in times]
+    ring = [IS("users", 1 / think, customers=40), *tiers]
+    result = solve(assemble([connect(ring[k - 1], ring[k]) for k in range(4)]))
     monkeypatch.setattr(means, "applied", lambda *_: pytest.fail("the law of a sum was formed"))
 
     def analysed(changes):
-        lengths, flow = mean_value_analysis(list((values | changes).values()), 40)[:2]
-        return sum(lengths[:3]) / flow
+        think, *times = (values | changes).values()
+        lengths = np.zeros(3)
+        for users in range(1, 41):
+            stays = (1 + lengths) * times
+            lengths = users / (think + stays.sum()) * stays
+        return stays.sum()
 
-    found = result.sensitivities((state("q0") + state("q1") + state("q2")) / throughput("serve2"))
-    assert found == close(differences(analysed, values), 1e-7)
+    assert result.sensitivities("response_time(network)") == close(differences(analysed, values))
 
 
 def test_three_hundred_queues_take_no_further_solves(one_solve):
