@@ -18,7 +18,7 @@ _MOST_BRANCHES = 20_000
 _MOST_READS = _MOST_BRANCHES // 10
 """Dimensions that the terms' functions read, summed. Each takes a branch for each of its cases."""
 _MOST_ENTRIES = 100_000
-"""Children of all nodes: about a fifth of a second."""
+"""Children of all nodes. `Sets` looks only at times, so wide nodes may pass it by far."""
 
 
 def quick_count(

@@ -84,10 +84,12 @@ class RateEquations:
             except (Unsuited, NoDerivative):
                 del found[name]
         waiting = [[name for name in found if np.isfinite(found[name])]]
-        confirmed: dict[str, float] = {}
+        confirmed, mean = dict[str, float](), self._solution.reward
+        size_apart = cache(lambda: sum(abs(mean(each)) for each in _terms(reward)))
+        size = cache(lambda: abs(mean(reward)))
         while waiting:
             some = {name: found[name] for name in waiting.pop()}
-            if not some or self._is_confirmed(asked, some):
+            if not some or self._is_confirmed(asked, some, size_apart, size):
                 confirmed |= some
             elif sift and len(some) > 1:
                 waiting += [list(some)[: len(some) // 2], list(some)[len(some) // 2 :]]
@@ -107,17 +109,23 @@ class RateEquations:
         values = self._family.values
         return {name for name in self._family.followed - others if values[name]}
 
-    def _is_confirmed(self, asked: Callable[[Changes], Reward], found: dict[str, float]) -> bool:
+    def _is_confirmed(
+        self,
+        asked: Callable[[Changes], Reward],
+        found: dict[str, float],
+        size_apart: Callable[[], float],
+        size: Callable[[], float],
+    ) -> bool:
         values = np.array([self._family.values[name] for name in found])
         way = np.random.default_rng(0).uniform(0.5, 1, len(values)) * values * self._step
         way[::2] *= -1
-        parts, reward = way * np.array(list(found.values())), asked({})
+        parts = way * np.array(list(found.values()))
         allowed = _AGREEMENT * np.abs(parts).sum()
         # The terms of a linearised ratio cancel. To add them state by state is slow, so it is
         # done only if their rounding would hide the change.
-        apart = _NOISE * sum(abs(self._solution.reward(each)) for each in _terms(reward)) <= allowed
+        apart = _NOISE * size_apart() <= allowed
         if not apart:
-            allowed += _NOISE * abs(self._solution.reward(reward))
+            allowed += _NOISE * size()
 
         def moved(sign: int) -> float:
             end = dict(zip(found, (values + sign * way).tolist(), strict=True))
