@@ -218,6 +218,15 @@ def test_arithmetic_meets_the_tolerance_even_where_it_cancels():
     )
 
 
+@pytest.mark.parametrize("left", [0.9e-3, 1e-3 - 1e-12, 1e-3 + 1e-12, 2e-4])
+def test_a_part_that_is_better_than_was_asked_is_still_refined(left):
+    """At tol 1e-3 the flow states an error of 1e-6, which a difference of 1e-3 just uses up."""
+    network = seeded_queues(0)
+    flow = solve(network, "descriptor").throughput("m2")
+    result = solve(network, "tensor-train", 1e-3)
+    covers(result, throughput("m2") - (1 - left) * flow, left * flow, 1e-3)
+
+
 def test_faults_are_named_in_the_model_s_own_words(tmp_path):
     a, b = queues(2, 3, 1.0)
     with pytest.raises(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from sanpf.errors import ModelError, NotConverged
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import ONE, Expression, Variable, apply
 from sanpf.model.model import Model
-from sanpf.model.queries import Derived, LongRun, Reward
+from sanpf.model.queries import Derived, LongRun, Query, Reward
 from sanpf.model.states import Window
 from sanpf.numerical.advice import advised
 from sanpf.numerical.resets import resetting
@@ -30,7 +30,11 @@ from .depths import TwoDepths
 _GLANCE = 1e-3
 """Relative error of the means in a printed law. Nobody asked for them, so they must be quick."""
 _MOST_TIGHTENINGS = 4
-"""Tries at arithmetic, each with parts as much more accurate as the last one showed it to need."""
+"""Refinements of the parts of some arithmetic. One is enough where that is nearly linear."""
+_AIM = 0.5
+"""Share of `tol` that a refinement aims at, so that rounding cannot decide whether it is met."""
+_MOST_GAIN = 1e-3
+"""A factor on a part's error in one refinement. A result that is not yet known would ask for 0."""
 
 
 class TrainLaw(EstimatedSolution):
@@ -92,18 +96,26 @@ class TrainLaw(EstimatedSolution):
         return known
 
     def _estimate_arithmetic(self, query: Derived) -> Measurement:
-        def part(tol: float, each: Any) -> Any:
-            if isinstance(each, Derived):
-                return derived_within(each, partial(part, tol))
-            return self._within(tol, each.reward if isinstance(each, LongRun) else Reward(each))
-
-        tol = self._tol
+        """Each part is refined from the error that it has, which may be far below the one asked."""
+        rewards = dict(_rewards(query))
+        parts = {key: self._estimate(reward) for key, reward in rewards.items()}
+        value, error = _combined(query, parts)
         for _ in range(_MOST_TIGHTENINGS):
-            value, error = part(tol, query)
             if error <= self._tol * abs(value):
-                return Measurement(value, error)
-            tol *= max(self._tol * abs(value) / error / 4, 1e-3)
-        raise NotConverged(f"the arithmetic cancels, and is sure only to {value:.9g} ± {error:.1e}")
+                break
+            aim = _AIM * self._tol * abs(value) / len(parts)
+            exact = {key: Measurement(part.value, 0.0) for key, part in parts.items()}
+            for key, part in parts.items():
+                share = _combined(query, exact | {key: part}).error
+                if part.error and share > aim:
+                    tol = part.error / abs(part.value) * max(aim / share, _MOST_GAIN)
+                    parts[key] = self._within(tol, rewards[key])
+            value, error = _combined(query, parts)
+        if not error <= self._tol * abs(value):
+            raise NotConverged(
+                f"the arithmetic cancels, and is sure only to {value:.9g} ± {error:.1e}"
+            )
+        return Measurement(value, error)
 
     def _marginal(self, automata: Sequence[Automaton]) -> tuple[Sequence[Window], Vector]:
         chain = self._source if isinstance(self._source, TrainChain) else self._source.shallow
@@ -136,3 +148,18 @@ class TrainLaw(EstimatedSolution):
         if cuts := self.cuts:
             rows.append(("deepest cut", max(max(map(abs, cut)) for cut in cuts.values())))
         yield TextTable((), rows)
+
+
+def _rewards(query: Any) -> Iterator[tuple[int, Reward]]:
+    """The means that some arithmetic reads, each with the id of its query."""
+    if isinstance(query, Derived):
+        for part in query.parts.values():
+            yield from _rewards(part)
+    else:
+        yield id(query), query.reward if isinstance(query, LongRun) else Reward(query)
+
+
+def _combined(query: Query, parts: Mapping[int, Measurement]) -> Measurement:
+    if isinstance(query, Derived):
+        return Measurement(*derived_within(query, partial(_combined, parts=parts)))
+    return parts[id(query)]
