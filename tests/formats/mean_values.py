@@ -123,9 +123,8 @@ def analysed(closed, opened, places, references=None):
         found[f"throughput({job})"] = (
             found[f"throughput({reference}, {job})"] if job in closed else float(flow)
         )
-        found[f"response_time({job})"] = sum(
-            found[f"residence_time({place.name}, {job})"] for place in places
-        )
+        present = sum(found[f"customers({place.name}, {job})"] for place in places)
+        found[f"response_time({job})"] = present / found[f"throughput({job})"]
     return found
 
 

@@ -14,7 +14,9 @@ from typer.testing import CliRunner
 from sanpf import ModelError, SanpfWarning, Unstable, evaluate, load, sweep
 from sanpf.cli import app
 from tests.formats.mean_values import Place, analysed, random_network, written
-from tests.formats.support import load_marked, load_text
+from tests.formats.support import load_marked, load_text, warnings_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*visits at its reference station")
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "help_desk.jmva"
 PEOPLE = Place("People", None, {"browse": 4, "buy": 9}, {"browse": 1, "buy": 1})
@@ -110,6 +112,52 @@ def test_a_reference_station_that_is_never_visited_gets_a_warning(tmp_path):
     with pytest.warns(SanpfWarning, match="never visits its reference station 'x'"):
         found = answers(tmp_path, TEXT, {"x.a.visits": 0})
     assert found["throughput(a)"] == close(found["throughput(y, a)"] / 4)
+
+
+def test_a_response_time_is_for_one_visit_to_the_reference_station(tmp_path):
+    places = [Place("CPU", 1, {"job": 0.1}, {"job": 4}), Place("Disk", 1, {"job": 0.2}, {"job": 3})]
+    with pytest.warns(SanpfWarning, match="add up to 4 times as much"):
+        found = answers(tmp_path, written({"job": 3}, {}, places, {"job": "CPU"}))
+    assert found["throughput(job)"] == close(76 / 13)
+    assert found["response_time(job)"] == close(39 / 76)
+    assert found["residence_time(CPU, job)"] + found["residence_time(Disk, job)"] == close(39 / 19)
+
+
+@pytest.mark.parametrize(("second", "flow"), [("oven", 7 / 15), ("Arrival Process", 14 / 15)])
+def test_a_closed_class_that_refers_to_arrivals_takes_the_first_station(tmp_path, second, flow):
+    places = [Place("till", 1, {"a": 1}, {"a": 1}), Place(second, 1, {"a": 1}, {"a": 2})]
+    found = answers(tmp_path, written({"a": 3}, {}, places, {"a": "Arrival Process"}))
+    assert found[f"customers({second}, a)"] == close(34 / 15)
+    assert found["throughput(a)"] == close(flow)
+
+
+@pytest.mark.parametrize(
+    ("job", "declared", "saved", "said"),
+    [
+        ("Заявка", "windows-1251", "cp1251", None),
+        ("Заявка", "KOI8-R", "koi8-r", None),
+        ("Заявка", "x-MacCyrillic", "mac-cyrillic", None),
+        ("注文", "Shift_JIS", "shift_jis", None),
+        ("注文", "ISO-2022-JP", "iso2022_jp", None),
+        ("注文①", "windows-31j", "cp932", None),
+        ("งาน", "x-windows-874", "cp874", None),
+        ("Żądanie", "ISO-8859-2", "iso8859-2", None),
+        ("Œuvre", "ISO-8859-1", "cp1252", None),
+        ("Заявка", "windows-1251", "utf-8-sig", None),
+        ("Заявка", "UTF-8", "utf-16", None),
+        ("Заявка", "UTF-16", "utf-8", None),
+        ("Tâche", "UTF-8", "cp1252", "cannot be read as UTF-8"),
+        ("Tâche", "unheard-of", "cp1252", "cannot be read as unheard-of"),
+        ("Рё", "windows-1251", "cp1251", "declare UTF-8"),
+    ],
+)
+def test_names_are_read_in_the_declared_encoding(tmp_path, job, declared, saved, said):
+    places = [Place("x", 1, {job: 0.1}, {job: 1}), Place("y", 1, {job: 0.2}, {job: 1})]
+    path = tmp_path / "model.jmva"
+    path.write_bytes(written({job: 3}, {}, places).replace("UTF-8", declared).encode(saved))
+    found, warned = warnings_of(lambda: evaluate(load(path)))
+    assert found[f"throughput({job})"] == close(14 / 3)
+    assert [said in each for each in warned] == [True] * bool(said)
 
 
 def test_stored_solutions_are_ignored(tmp_path):

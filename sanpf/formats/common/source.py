@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 from collections.abc import Iterable, Iterator
@@ -15,13 +14,8 @@ from sanpf.errors import ModelError, SanpfError, warn
 from sanpf.model.checks import unknown
 
 from . import limits
+from .encodings import decode
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SHOWN_WIDTH = 120
 """Characters of a faulty line that a message shows: the width of a wide terminal."""
 
@@ -52,7 +46,11 @@ class SourceText:
             raise FileError(f"cannot read {path}: {reason.lower()}") from None
         if len(data) > limits.FILE_BYTES:
             raise FileError(f"{path} is larger than the limit of {limits.FILE_BYTES >> 20} MiB")
-        return SourceText.of(str(path), _decode(data))
+        text, warning = decode(data)
+        source = SourceText.of(str(path), text)
+        if warning:
+            source.warn(0, warning)
+        return source
 
     @staticmethod
     def of(name: str, text: str) -> SourceText:
@@ -64,18 +62,18 @@ class SourceText:
 
     def place(self, where: Any) -> str:
         """``file:line:column``."""
-        offset = _offset(where)
-        line = self.text.count("\n", 0, offset) + 1
-        column = offset - self.text.rfind("\n", 0, offset)
+        position = offset(where)
+        line = self.text.count("\n", 0, position) + 1
+        column = position - self.text.rfind("\n", 0, position)
         return f"{self.name}:{line}:{column}"
 
     def describe(self, where: Any, message: str) -> str:
         """The place, the message, and the line itself with a mark under the place."""
-        offset = _offset(where)
-        start = max(self.text.rfind("\n", 0, offset) + 1, offset - _SHOWN_WIDTH + 20)
+        position = offset(where)
+        start = max(self.text.rfind("\n", 0, position) + 1, position - _SHOWN_WIDTH + 20)
         line = self.text[start : start + _SHOWN_WIDTH].partition("\n")[0]
         shown = "".join(letter if letter.isprintable() else " " for letter in line)
-        return f"{self.place(where)}: {message}\n    {shown}\n    {' ' * (offset - start)}^"
+        return f"{self.place(where)}: {message}\n    {shown}\n    {' ' * (position - start)}^"
 
     def error(self, where: Any, message: str) -> FileError:
         """The error for a fault at this place."""
@@ -104,22 +102,8 @@ class SourceText:
             raise kind(self.describe(where, str(error))) from None
 
 
-def _offset(where: Any) -> int:
+def offset(where: Any) -> int:
+    """The place of a token or tree in its text."""
     if isinstance(where, int):
         return where
     return int(getattr(getattr(where, "meta", where), "start_pos", 0) or 0)
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    # Without a mark, UTF-16 shows in the zero byte that it gives every ASCII letter.
-    even, odd = data[0::2].count(0), data[1::2].count(0)
-    if abs(even - odd) > len(data) // 4:
-        return data.decode("utf-16-be" if even > odd else "utf-16-le", errors="replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        # The grammars' names are ASCII, so the choice of code page cannot change a number.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")

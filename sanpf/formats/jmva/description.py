@@ -18,6 +18,8 @@ _NO_PRODUCT_FORM = {
     "holstation": "priorities",
     "blockingRegion": "a finite capacity region",
 }
+_ARRIVALS = "Arrival Process"
+"""The reference of an open class. JMVA leaves it in place when the class is made closed."""
 _WHOLE = 1e-8
 """Customers. A share of a population, such as 0.07 * 100, is whole if it is this near to it."""
 
@@ -155,4 +157,6 @@ class Description:
         for entry in () if parent is None else self.document.children(parent, "Class"):
             job = self.classes[self.document.name(entry, "name", "class", self.classes)]
             if job.closed:  # an open class is counted where it arrives, whatever is named
-                job.reference = self.document.name(entry, "refStation", "station", self.centres)
+                known = dict.fromkeys([*self.centres, _ARRIVALS])
+                name = self.document.name(entry, "refStation", "station", known)
+                job.reference = name if name in self.centres else None

@@ -107,31 +107,42 @@ class QueueingNetwork:
             return factor * self._rate(route[0], job)
         return LongRun(Reward(firings={f"{route[0]}.{job}": factor * ONE}))
 
-    def _time(self, job: str, customers: Expression) -> Query:
-        """Little's law."""
+    def _time(self, job: str, customers: Expression, visits: float = 1) -> Query:
+        """Little's law, with the throughput of a station that has these visits."""
         if not (customers.reads or customers.value):
             return ZERO
         quotient = Parameter("@customers", 0) / Parameter("@flow", 0)
-        return Derived(quotient, {"@customers": customers, "@flow": self._flow(job, 1)})
+        return Derived(quotient, {"@customers": customers, "@flow": self._flow(job, visits)})
 
     def _reference_visits(self, job: str) -> float:
         each, centres = self._classes[job], self._description.centres
+        if not (each.closed and each.load):
+            return 1
         reference = each.reference or next(iter(centres))
-        if each.closed and each.load and not centres[reference].visits[job]:
+        visits = centres[reference].visits[job]
+        if not visits:
             self._description.document.warn(
                 each.element,
                 f"class '{job}' never visits its reference station '{reference}', so "
                 f"throughput({job}) is that of a station with one visit",
             )
-        return centres[reference].visits[job] or 1 if each.closed else 1
+        elif visits != 1:
+            self._description.document.warn(
+                each.element,
+                f"class '{job}' has {visits:.12g} visits at its reference station '{reference}'. "
+                f"response_time({job}) is for one of them; the residence times are for all, as in "
+                f"JMVA's stored solutions, so they add up to {visits:.12g} times as much",
+            )
+        return visits or 1
 
     def _results(self) -> Iterator[tuple[str, Query]]:
         for job, each in self._classes.items():
-            yield f"throughput({job})", self._flow(job, self._reference_visits(job))
+            visits = self._reference_visits(job)
+            yield f"throughput({job})", self._flow(job, visits)
             if each.load:
                 counts = (self._count(station, job) for station in self._routes[job])
                 inside = Constant(each.load) if each.closed else apply("add", *counts)
-                yield f"response_time({job})", self._time(job, inside)
+                yield f"response_time({job})", self._time(job, inside, visits)
         for station, service in self._services.items():
             for job, each in self._classes.items():
                 pair, count = f"({station}, {job})", self._count(station, job)
