@@ -23,13 +23,13 @@ Node: TypeAlias = Any
 T = TypeVar("T")
 
 _WORDS = r"""
-NAME: /[A-Za-z_][A-Za-z0-9_]*/
 NUMBER: /([0-9]+(\.[0-9]+)?|\.[0-9]+)([eE][+-]?[0-9]+)?/
 STRING: /"[^"\n]*"/
 %ignore /\s+|\/\/[^\n]*|\/\*[\s\S]*?\*\//
 UNCLOSED.2: /\/\*(?![\s\S]*?\*\/)/
 _unclosed: UNCLOSED
 """
+_OPERAND = re.compile(r"""[\w"'(⊤]|\.[0-9]|!(?!=)""")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 _KINDS = {
     "NAME": "a name",
@@ -49,10 +49,14 @@ class Grammar:
     ----------
     soft
         Keywords that are plain names wherever the keyword would make no sense.
+    leading
+        Those of them that come before an operand, and so are names where none follows.
     mends
         Advice, by the word or sign at which parsing stops.
     comment
         A pattern for the start of a comment that the end of the line closes.
+    name
+        A pattern for a name.
     """
 
     def __init__(
@@ -61,9 +65,14 @@ class Grammar:
         soft: Collection[str] = (),
         mends: Mapping[str, str] | None = None,
         comment: str = "//",
+        *,
+        leading: Collection[str] = (),
+        name: str = "[A-Za-z_][A-Za-z0-9_]*",
     ) -> None:
-        self._rules, self._soft, self._mends = rules, frozenset(soft), mends or {}
-        self._comment = comment
+        self._rules = f"{rules}\nNAME: /{name}/"
+        self._soft, self._mends = frozenset(soft), mends or {}
+        self._leading, self._comment = frozenset(leading), comment
+        self._gap = re.compile(rf"(?:\s+|(?:{comment}).*|/\*[\s\S]*?\*/)*")
 
     @cached_property
     def _parser(self) -> Lark:
@@ -76,11 +85,15 @@ class Grammar:
         parser = self._parser.parse_interactive(source.text, start="start")
         opened: list[Token] = []
         last = before = None
+        as_names: set[str] = set()
         try:
             for token in parser.lexer_thread.lex(parser.parser_state):
                 misplaced = token in self._soft and token.type not in parser.choices()
+                if token in self._leading and not misplaced:
+                    misplaced = not self._leads(source.text, token, token in as_names)
                 if misplaced or (token in names and last not in _CLOSER):
                     token.type = "NAME"
+                    as_names.add(str(token))
                 parser.feed_token(token)
                 before, last = last, token
                 if token in _CLOSER:
@@ -93,6 +106,13 @@ class Grammar:
         except UnexpectedToken as error:
             expected = sorted(self._spelling(kind) for kind in parser.accepts())
             raise self._explain(source, error.token, (before, last), opened, expected) from None
+
+    def _leads(self, text: str, keyword: Node, is_also_name: bool) -> bool:
+        """Whether an operand follows. After a word that is also a name, a minus subtracts."""
+        gap = self._gap.match(text, keyword.end_pos)
+        assert gap is not None
+        following = text[gap.end() : gap.end() + 2]
+        return bool(_OPERAND.match(following)) or (following[:1] == "-" and not is_also_name)
 
     def _check_nesting(self, source: SourceText) -> None:
         """A pass of its own, since parsing a long file up to the fault would take seconds."""

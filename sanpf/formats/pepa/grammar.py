@@ -3,12 +3,30 @@
 The sign of an equation is ``≝`` here; `statements` puts it for the ``=`` that people type.
 """
 
+import unicodedata
+
 from sanpf.formats.common.parsing import Grammar, Precedence
 
 PRECEDENCE = Precedence.of(
     "or ||", "and &&", "notx !x", "= == != ≠ < <= ≤ > >= ≥", "+ -", "* /", "-x", "^"
 )
 KEYWORDS = ("T", "infty", "stop", "result", "system", "if", "in", "and", "or", "not")
+
+_JOINED = frozenset(["Mn", "Mc", "Pc", "Sc"])
+"""Marks, connectors and currency signs: part of a name to Java, but not to Python's \\w."""
+_BLOCKS = ((0, 0x3100), (0xA600, 0xAC00), (0xFB00, 0x12000), (0x16000, 0x17000), (0x1E000, 0x1F000))
+"""The code points among which they lie; the rest hold ideographs and symbols, and take time."""
+_MARKS = "".join(
+    letter
+    for span in _BLOCKS
+    for letter in map(chr, range(*span))
+    if unicodedata.category(letter) in _JOINED
+)
+LETTER = r"[^\W\d]"
+"""A pattern for the first character of a name, in any script."""
+INNER = rf"\w{_MARKS}\u200c\u200d"
+"""Its other characters, to stand in square brackets."""
+NAME = f"{LETTER}[{INNER}]*"
 
 _RULES = r"""
 start: (definition | function | equation | result)* [system]
@@ -47,10 +65,18 @@ _operand: atom | _prefix _operand
 name: word | SIGNED
 TAU: "τ"
 INTEGERS: "ℤ"
-PRIMED.1: /[A-Za-z_][A-Za-z0-9_]*'[A-Za-z0-9_']*|'[A-Za-z0-9_]+'/
 POINTED.1: /[0-9]+\.(?![.0-9])([eE][+-]?[0-9]+)?/
-SIGNED.2: /[A-Za-z_][A-Za-z0-9_]*([+-](?=\s*(,|->|→|\))|\s+>)|\+(?=>)|-(?=>(?!\s*("[^"\n]*"|\w+[+-]?)\s*,)))/
 %ignore /%[^\n]*/
-"""  # noqa: E501
+"""
+_WORDS = rf"""
+PRIMED.1: /{NAME}'[{INNER}']*|'[{INNER}]+'/
+SIGNED.2: /{NAME}([+-](?=\s*(,|->|→|\))|\s+>)|\+(?=>)|-(?=>(?!\s*("[^"\n]*"|[{INNER}]+[+-]?)\s*,)))/
+"""
 
-FILE = Grammar(_RULES, KEYWORDS, comment="//|%")
+FILE = Grammar(
+    _RULES + _WORDS,
+    (*KEYWORDS, "τ", "ℤ"),
+    comment="//|%",
+    leading=("result", "system", "not"),
+    name=NAME,
+)

@@ -129,6 +129,7 @@ class Processes:
             self._define(self.name(head), head.children[1], body, conditions.children, conditions)
         for name in list(self.processes):
             self._take_summands(name, [])
+        self._warn_of_repeats(equations)
 
     def name(self, reference: Node) -> str:
         """The sequential process that a reference names."""
@@ -164,6 +165,21 @@ class Processes:
         if abs(offset) >= limits.LOCAL_STATES:
             raise self.source.error(tree, f"an index must be below {limits.LOCAL_STATES:,}")
         return Index(int(offset), bool(slope))
+
+    def _warn_of_repeats(self, equations: list[Node]) -> None:
+        """An index or a condition gives a reason for several equations; else it may be a slip."""
+        first: dict[str, Node] = {}
+        for equation in equations:
+            head, _, conditions = equation.children
+            name = _head(equation)
+            is_plain = head.children[1] is None and not conditions.children
+            if is_plain and first.setdefault(name, head) is not head:
+                self.source.warn(
+                    head,
+                    f"'{name}' is already defined, at {self.source.place(first[name])}, which the "
+                    "PEPA Eclipse Plug-in refuses; sanpf adds the two up, so join them with + or "
+                    "rename one",
+                )
 
     def _all_integers(self, member: Node) -> bool:
         if len(member.children) == 3:

@@ -14,7 +14,7 @@ from sanpf.formats.common.source import SourceText
 from sanpf.model.expressions import Constant, Expression, Parameter, Variable, apply
 
 from .grammar import PRECEDENCE
-from .statements import marked_definitions, marked_value
+from .statements import marked_definitions, marked_value, warn_of_mark
 
 # A rate is read as a product, in which these stand for the signs that are not numbers.
 SIGN = "@sign"
@@ -156,8 +156,7 @@ class PepaScope:
         return Parameter(str(name), float(value), free) if free or not value.parameters else value
 
     def _marked_constant(self, name: Node, place: Node) -> Expression:
-        meaning = "so as in the PEPA Eclipse Plug-in, this % starts a definition and no comment"
-        self.source.warn(place, f"nothing else defines '{name}', {meaning}")
+        warn_of_mark(self.source, name, place)
         return self._constant(name, marked_value(self.source, place))
 
     def _function(self, name: Node, tree: Node) -> Expression:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from sanpf.errors import ModelError
@@ -123,18 +123,24 @@ class _Writer:
         integers = [f"{self._index} in Z"] if space.low is None else []
         count = len(self._states[automaton.name]) if named else max(len(space.phases), 1)
         by_process: list[list[str]] = [[] for _ in range(count)]
+        summands: dict[int, list[str]] = defaultdict(list)
         for line, action, passive in self._activities(automaton):
             source = Index(0, True) if line.level is None else Index(line.level)
             tests = [self._spell(test) for test in line.conditions]
             tests = integers + list(dict.fromkeys(tests)) if line.level is None else tests
+            target = self._process(automaton, line.target, line.destination)
+            prefix = f"({action}, {self._rate(line, passive)}).{target}"
+            if named and not tests:  # PEPA's own tools take one equation for each process
+                summands[source.offset].append(prefix)
+                continue
             by_process[source.offset if named else line.phase].append(
-                f"{self._process(automaton, line.phase, source)} = "
-                f"({action}, {self._rate(line, passive)})."
-                f"{', '.join([self._process(automaton, line.target, line.destination), *tests])};"
+                f"{self._process(automaton, line.phase, source)} = {', '.join([prefix, *tests])};"
             )
         for place, equations in enumerate(by_process):
+            head = self._process(automaton, place, Index(place) if named else Index(0, True))
+            if place in summands:
+                equations.insert(0, f"{head} = {' + '.join(summands[place])};")
             if not equations or (integers and not any(integers[0] in e for e in equations)):
-                head = self._process(automaton, place, Index(place) if named else Index(0, True))
                 equations.append(f"{head} = {', '.join(['stop', *integers])};")
         return [equation for equations in by_process for equation in equations]
 
