@@ -14,6 +14,7 @@ from sanpf.formats.common.source import SourceText
 from sanpf.model.model import Model
 
 from .automata import translated
+from .domains import warn_of_violations
 from .program import Program
 from .properties import Properties
 from .rewards import LabelsAndRewards
@@ -33,4 +34,6 @@ def read(
     results = measures.long_run_values()  # also where unused, so that their faults are reported
     model = translation.model.with_results(properties.results(measures) if properties else results)
     model.declared = (*program.scope.declared(), *(properties.declared() if properties else ()))
+    asked = properties.violations if properties else []
+    warn_of_violations(translation, [*translation.program.scope.violations, *asked])
     return model

@@ -29,7 +29,7 @@ from sanpf.model.synchronisations import Event
 
 from .cases import Case, Entangled
 from .codes import Codes, Indices, finder
-from .composition import Joint, compose, moved_by
+from .composition import Joint, action_names, compose, moved_by
 from .exploration import Explorer
 from .integers import with_ranges
 from .program import UNLABELLED, Branch, Program
@@ -78,7 +78,9 @@ class NetworkBuilder:
     joints
         Every way in which commands fire together.
     events
-        The names of each action's events.
+        The names of each action's events. A hidden action has none.
+    values
+        For each finite automaton, its variables in each of its states.
     start_values
         By digest, each variable's value in the initial state; None if there may be several.
     """
@@ -87,13 +89,15 @@ class NetworkBuilder:
         self.program, self.source = program, program.source
         actions = compose(program)
         self.joints = [joint for joints in actions.values() for joint in joints]
-        self.events: dict[str, list[str]] = {action: [] for action in [UNLABELLED, *actions]}
+        named = [UNLABELLED, *sorted(action_names(program))]
+        self.events: dict[str, list[str]] = {action: [] for action in named}
         self._explorer = Explorer(program, self.joints)
         self._forbidden: dict[str, Expression] = {}
         self.start_values = self._only_start()
         self._explorer.search()
+        self.values = self._explorer.splitter.known
         branches = dict.fromkeys(branch for branch, _ in self._explorer.cases)
-        freeze_vanishing((branch.rate for branch in branches), self._explorer.splitter.known)
+        freeze_vanishing((branch.rate for branch in branches), self.values)
         self._finders = {name: finder(codes) for name, codes in self._explorer.codes.items()}
         self.model = self._assemble()
 
@@ -157,7 +161,7 @@ class NetworkBuilder:
     def _space(self, name: str) -> StateSpace:
         if name not in self._explorer.boxes:
             return NATURALS if self.program.automata[name][0].low >= 0 else INTEGERS
-        columns = self._explorer.splitter.known[name]
+        columns = self.values[name]
         typed = {
             v.name: columns[v.name].astype(bool) if v.boolean else columns[v.name]
             for v in self.program.automata[name]
@@ -185,7 +189,7 @@ class NetworkBuilder:
         return filter(self._explorer.splitter.possible, self._explorer.cases[branch, name])
 
     def _firings(self, joint: Joint, branch: Branch, name: str) -> Iterator[_Firing]:
-        codes, columns = self._explorer.codes[name], self._explorer.splitter.known[name]
+        codes, columns = self._explorer.codes[name], self.values[name]
         for case in self._cases(branch, name):
             step = self._explorer.boxes[name].step(case, len(codes), columns)
             for variable, sources in step.escapes.items():

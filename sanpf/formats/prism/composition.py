@@ -130,13 +130,19 @@ class _Composer:
         return joined
 
     def _actions(self, names: list[Node]) -> set[str]:
-        known = {action for commands in self.program.modules.values() for action in commands}
-        for system in parts(self.program.tree, "system"):
-            known |= {str(pair.children[1]) for pair in system.find_data("relabelling")}
+        known = action_names(self.program)
         for name in names:
             if name not in known:
                 raise self.program.source.unknown("action", name, sorted(known - {UNLABELLED}))
         return set(map(str, names))
+
+
+def action_names(program: Program) -> set[str]:
+    """Every action that the file names, also one that the system hides or renames."""
+    names = {action for commands in program.modules.values() for action in commands}
+    for system in parts(program.tree, "system"):
+        names |= {str(pair.children[1]) for pair in system.find_data("relabelling")}
+    return names
 
 
 def _relabelled(process: Process, renaming: dict[str, str]) -> Process:

@@ -19,7 +19,7 @@ from sanpf.formats.common.source import SourceText
 from sanpf.model.expressions import ONE, ZERO, Expression, Variable, apply
 
 from .grammar import MODEL
-from .scope import BOOL, DOUBLE, INT, PrismScope, Typed
+from .scope import BOOL, DOUBLE, INT, PrismScope, Typed, Violations, guarded, merged
 
 UNLABELLED = ""
 
@@ -52,7 +52,10 @@ class Declared(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Branch:
-    """One update of a command, with its guard and rate. `home` is its module's automaton."""
+    """One update of a command, with its guard and rate. `home` is its module's automaton.
+
+    The `violations` are those of its rate and its update.
+    """
 
     module: str
     home: str
@@ -60,6 +63,7 @@ class Branch:
     rate: Expression
     assignments: dict[str, Expression]
     where: Node
+    violations: Violations
 
     @property
     def enabled(self) -> Expression:
@@ -226,7 +230,7 @@ class Program:
 
     def _variable(self, name: str, automaton: str, tree: Node, scope: PrismScope) -> Declared:
         _, domain, start = tree.children
-        value, kind, _ = scope.variables[name]
+        value, kind, *_ = scope.variables[name]
         assert isinstance(value, Variable)
         ends: Any = (0, 1) if kind == BOOL else self._ranges.get(name, (-math.inf, math.inf))
         if domain.data == "range":
@@ -251,23 +255,26 @@ class Program:
             guard = scope.read(condition, BOOL)
             for branch in branches:
                 *rates, update = branch.children
-                rate = scope.check(scope.typed(rates[0]), DOUBLE) if rates else ONE
-                values = self._update(update, module)
+                written = scope.typed(rates[0]) if rates else Typed(ONE, INT)
+                rate, updates = scope.check(written, DOUBLE), self._update(update, module)
+                values = {name: each.value for name, each in updates.items()}
+                violations = merged(*(each.violations for each in (written, *updates.values())))
                 if any(map(scope.fault_in, [rate, *values.values()])) and _is_off(guard, rate):
                     rate, values = ZERO, {}
                 for value in (rate, *values.values()):
                     scope.defined(value)
+                home, violations = self._homes[module.name], guarded(violations, guard)
                 by_action[str(scope.renaming.get(label, label))].append(
-                    Branch(str(module.name), self._homes[module.name], guard, rate, values, branch)
+                    Branch(str(module.name), home, guard, rate, values, branch, violations)
                 )
         return dict(by_action)
 
-    def _update(self, tree: Node, module: _Module) -> dict[str, Expression]:
+    def _update(self, tree: Node, module: _Module) -> dict[str, Typed]:
         if tree.data != "update":
             if tree.data == "name" and tree.children[0] == "true":
                 return {}
             raise self.source.error(tree, "expected an update, such as rate : (x'=x+1), or true")
-        assignments: dict[str, Expression] = {}
+        assignments: dict[str, Typed] = {}
         for primed, value in (assignment.children for assignment in tree.children):
             name = primed.update(value=primed[:-1].strip())
             name = module.scope.renaming.get(name, name)
@@ -282,9 +289,8 @@ class Program:
                 )
             if name in assignments:
                 raise self.source.error(primed, f"'{name}' is set twice in one update")
-            assignments[str(name)] = module.scope.check(
-                module.scope.typed(value), self.scope.variables[name].type
-            )
+            assignments[str(name)] = module.scope.typed(value)
+            module.scope.check(assignments[name], self.scope.variables[name].type)
         return assignments
 
 

@@ -122,7 +122,7 @@ class Properties(PrismScope):
 
     def _query(self, whole: Typed) -> Query:
         """As in PRISM, a property is read in the initial state, and a verdict in each of them."""
-        program, value = self._measures.program, self.defined(whole.value)
+        program, value = self._measures.program, self.accept(whole, whole.type)
         parts = self._parts_of(value)
         top = parts[value.name] if isinstance(value, Parameter) else None
         if any(_is_range(part) and part is not top for part in parts.values()):
@@ -181,7 +181,7 @@ class Properties(PrismScope):
 
     def _filtered(self, operator: str, formula: Typed, states: Node) -> Typed:
         taken, given = _FILTERS[operator]
-        value = self.defined(self.check(formula, taken or formula.type))
+        value = self.accept(formula, taken or formula.type)
         if operator == "store":  # it only keeps a vector for PRISM's own interface
             return formula
         chosen = ONE if states is None else self._state(states)

@@ -63,7 +63,8 @@ class LabelsAndRewards:
         scope, events = self.program.scope, self.translation.events
         rates, amounts = [], defaultdict(list)
         for action, guard, value in (earning.children for earning in parts(tree, "earning")):
-            earned = as_condition(scope.read(guard, BOOL)) * scope.read(value, DOUBLE)
+            condition = as_condition(scope.read(guard, BOOL))
+            earned = condition * scope.read(value, DOUBLE, condition)
             if action is None:
                 rates.append(earned)
                 continue

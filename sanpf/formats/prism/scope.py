@@ -6,12 +6,13 @@ import copy
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from types import MappingProxyType
 from typing import NamedTuple
 
 from sanpf.formats.common.constants import Constants, Symbolic, plain_number
 from sanpf.formats.common.definitions import Definitions, redefined
 from sanpf.formats.common.parsing import Node, converted, group, parts, unquoted
-from sanpf.formats.common.source import FileError, SourceText
+from sanpf.formats.common.source import FileError, SourceText, offset
 from sanpf.model.expressions import ONE, ZERO, Constant, Expression, Parameter, apply
 
 from .grammar import PRECEDENCE
@@ -31,14 +32,55 @@ _CONVERSIONS = {
     (INT, BOOL): "; compare it with something",
     (DOUBLE, BOOL): "; compare it with something",
 }
+_NEGATIVE_EXPONENT = (
+    "this exponent can be negative, which PRISM refuses for a power of ints; sanpf gives the "
+    "fraction, as PRISM does if the base is a double, such as 2.0"
+)
+_DIVISOR_NOT_POSITIVE = (
+    "this divisor can be 0 or negative, which PRISM refuses for mod; in sanpf the remainder has "
+    "the divisor's sign, and no value at 0"
+)
+
+
+class Site(NamedTuple):
+    """An operand that PRISM restricts, and the warning for it."""
+
+    source: SourceText
+    offset: int
+    message: str
+
+    def warn(self) -> None:
+        """Issue the warning."""
+        self.source.warn(self.offset, self.message)
+
+
+Violations = Mapping[Site, Expression]
+"""For each site, the condition under which PRISM evaluates it and refuses its value."""
+
+
+def guarded(violations: Violations, condition: Expression) -> Violations:
+    """Those of a part that is evaluated only under a condition."""
+    return {site: condition & violated for site, violated in violations.items()}
+
+
+def merged(*parts: Violations) -> Violations:
+    """Those of several parts."""
+    found: dict[Site, Expression] = {}
+    for part in parts:
+        for site, violated in part.items():
+            found[site] = (
+                violated if found.get(site, violated) is violated else found[site] | violated
+            )
+    return found
 
 
 class Typed(NamedTuple):
-    """An expression, its PRISM type, and where it is written."""
+    """An expression, its PRISM type, where it is written, and where PRISM would refuse it."""
 
     value: Expression
     type: str
     where: Node = 0
+    violations: Violations = MappingProxyType({})
 
 
 class MissingConstant(FileError):
@@ -53,7 +95,13 @@ class _Undefined(Expression):
 
 
 class PrismScope:
-    """The constants, formulas and variables of one file, and its expressions in their terms."""
+    """The constants, formulas and variables of one file, and its expressions in their terms.
+
+    Attributes
+    ----------
+    violations
+        Those of the expressions that were accepted, if they depend on the state.
+    """
 
     def __init__(self, source: SourceText, file: Node, given: Constants) -> None:
         self.source, self.given = source, given
@@ -62,6 +110,7 @@ class PrismScope:
         self.constants = Definitions(source, self._constant)
         self.formulas = Definitions(source, self._formula)
         self._plain = self
+        self.violations: list[Violations] = []
         self._labels = Definitions(source, lambda _, tree: self.typed(tree))
         self._labels.trees = {
             unquoted(label.children[0]): tuple(label.children) for label in parts(file, "label")
@@ -103,8 +152,8 @@ class PrismScope:
 
     def typed(self, tree: Node) -> Typed:
         """Translate an expression."""
-        value, kind, _ = getattr(self, f"_read_{tree.data}")(tree)
-        return Typed(value if kind == DOUBLE else self.fixed(value), kind, tree)
+        value, kind, _, violations = getattr(self, f"_read_{tree.data}")(tree)
+        return Typed(value if kind == DOUBLE else self.fixed(value), kind, tree, violations)
 
     def fixed(self, value: Expression) -> Expression:
         """With numbers for its parameters. Only rates and rewards can follow one."""
@@ -116,15 +165,25 @@ class PrismScope:
         """The numeric constants that have a value, and do not follow from a parameter."""
         for name in self.constants:
             with suppress(FileError):
-                value, kind, _ = self.constants[name]
+                value, kind, *_ = self.constants[name]
                 if isinstance(value, Parameter) and value.name == name:
                     yield value
                 elif isinstance(value, Constant) and kind != BOOL:
                     yield plain_number(name, value.value, counts=kind == INT)
 
-    def read(self, tree: Node, wanted: str) -> Expression:
+    def read(self, tree: Node, wanted: str, guard: Expression = ONE) -> Expression:
         """Translate an expression that must have a type; an int serves as a double."""
-        return self.defined(self.check(self.typed(tree), wanted))
+        return self.accept(self.typed(tree), wanted, guard)
+
+    def accept(self, found: Typed, wanted: str, guard: Expression = ONE) -> Expression:
+        """The value of a whole expression, which is evaluated where the `guard` holds."""
+        value = self.defined(self.check(found, wanted))
+        for site, violated in guarded(found.violations, guard).items():
+            if violated.reads:
+                self.violations.append({site: violated})
+            elif violated.value:
+                site.warn()
+        return value
 
     def defined(self, value: Expression) -> Expression:
         """The expression, unless a part without a value is left in it."""
@@ -212,24 +271,43 @@ class PrismScope:
         name = unquoted(tree.children[0])
         if name not in self._labels:
             raise self.source.unknown("label", name, self._labels)
-        return Typed(self.check(self._labels[name], BOOL), BOOL)
+        self.check(self._labels[name], BOOL)
+        return self._labels[name]
 
     def _read_conditional(self, tree: Node) -> Typed:
         *pairs, result = map(self.typed, tree.children)
         while pairs:
-            then, test = pairs.pop(), self.check(pairs.pop(), BOOL)
-            kind = self._common(then, result)
+            then, condition = pairs.pop(), pairs.pop()
+            test, kind = self.check(condition, BOOL), self._common(then, result)
             if isinstance(test, Constant):
                 value = then.value if test.value else result.value
             else:
                 value = apply("where", test, then.value, result.value)
-            result = Typed(value, kind, then.where)
+            taken = guarded(then.violations, test), guarded(result.violations, ~test)
+            result = Typed(value, kind, then.where, merged(condition.violations, *taken))
         return result
 
     def _read_chain(self, tree: Node) -> Typed:
         return group(converted(tree, self.typed), PRECEDENCE, self._operate)
 
     def _operate(self, sign: Node, *operands: Typed) -> Typed:
+        found, first, last = self._operated(sign, *operands), operands[0], operands[-1]
+        if sign in ("&", "|", "=>") and last.violations:  # PRISM stops once the first decides
+            undecided = ~first.value if sign == "|" else first.value
+            operands = first, last._replace(violations=guarded(last.violations, undecided))
+        return found._replace(violations=self._violations(_ARITHMETIC.get(sign), *operands))
+
+    def _violations(self, function: str | None, *operands: Typed) -> Violations:
+        """Those of some operands, and of a function of them."""
+        last, own = operands[-1], {}
+        if function == "mod":
+            own[Site(self.source, offset(last.where), _DIVISOR_NOT_POSITIVE)] = last.value <= 0
+        elif function == "pow" and all(operand.type == INT for operand in operands):
+            own[Site(self.source, offset(last.where), _NEGATIVE_EXPONENT)] = last.value < 0
+        possible = {site: test for site, test in own.items() if test.reads or test.value}
+        return merged(*(operand.violations for operand in operands), possible)
+
+    def _operated(self, sign: Node, *operands: Typed) -> Typed:
         # Versions of PRISM disagree on which way this groups.
         if sign == "^" and operands[0].where == sign:
             raise self.source.error(sign, f"add brackets to show which {sign} comes first")
@@ -273,10 +351,12 @@ class PrismScope:
             self._plain.has_undefined = True
             return Typed(_Undefined(self.source.error(arguments[1], fault)), INT)
         if name == "log":
-            return Typed(apply("log", values[0]) / apply("log", values[1]), DOUBLE)
-        if name == "round":
-            return Typed(apply("floor", values[0] + 0.5), INT)
-        return Typed(apply(str(name), *values), INT if count == 1 else self._common(*operands))
+            value, kind = apply("log", values[0]) / apply("log", values[1]), DOUBLE
+        elif name == "round":
+            value, kind = apply("floor", values[0] + 0.5), INT
+        else:
+            value, kind = apply(str(name), *values), INT if count == 1 else self._common(*operands)
+        return Typed(value, kind, tree, self._violations(name, *operands))
 
     def _common(self, *operands: Typed) -> str:
         """The type that holds them all."""
