@@ -35,10 +35,10 @@ def warn_of_violations(network: NetworkBuilder, others: Iterable[Violations]) ->
     )
     warned = set()
     for violations in (*others, *fired):
-        for site, condition in violations.items():
-            if site not in warned and _may_hold(condition, network):
-                warned.add(site)
-                site.warn()
+        for restriction, condition in violations.items():
+            if restriction not in warned and _may_hold(condition, network):
+                warned.add(restriction)
+                restriction.warn()
 
 
 def _may_hold(condition: Expression, network: NetworkBuilder) -> bool:

@@ -42,7 +42,7 @@ _DIVISOR_NOT_POSITIVE = (
 )
 
 
-class Site(NamedTuple):
+class Restriction(NamedTuple):
     """An operand that PRISM restricts, and the warning for it."""
 
     source: SourceText
@@ -54,22 +54,24 @@ class Site(NamedTuple):
         self.source.warn(self.offset, self.message)
 
 
-Violations = Mapping[Site, Expression]
-"""For each site, the condition under which PRISM evaluates it and refuses its value."""
+Violations = Mapping[Restriction, Expression]
+"""For each restriction, the condition under which PRISM evaluates the operand and refuses it."""
 
 
 def guarded(violations: Violations, condition: Expression) -> Violations:
     """Those of a part that is evaluated only under a condition."""
-    return {site: condition & violated for site, violated in violations.items()}
+    return {restriction: condition & violated for restriction, violated in violations.items()}
 
 
 def merged(*parts: Violations) -> Violations:
     """Those of several parts."""
-    found: dict[Site, Expression] = {}
+    found: dict[Restriction, Expression] = {}
     for part in parts:
-        for site, violated in part.items():
-            found[site] = (
-                violated if found.get(site, violated) is violated else found[site] | violated
+        for restriction, violated in part.items():
+            found[restriction] = (
+                violated
+                if found.get(restriction, violated) is violated
+                else found[restriction] | violated
             )
     return found
 
@@ -178,11 +180,11 @@ class PrismScope:
     def accept(self, found: Typed, wanted: str, guard: Expression = ONE) -> Expression:
         """The value of a whole expression, which is evaluated where the `guard` holds."""
         value = self.defined(self.check(found, wanted))
-        for site, violated in guarded(found.violations, guard).items():
+        for restriction, violated in guarded(found.violations, guard).items():
             if violated.reads:
-                self.violations.append({site: violated})
+                self.violations.append({restriction: violated})
             elif violated.value:
-                site.warn()
+                restriction.warn()
         return value
 
     def defined(self, value: Expression) -> Expression:
@@ -301,10 +303,14 @@ class PrismScope:
         """Those of some operands, and of a function of them."""
         last, own = operands[-1], {}
         if function == "mod":
-            own[Site(self.source, offset(last.where), _DIVISOR_NOT_POSITIVE)] = last.value <= 0
+            own[Restriction(self.source, offset(last.where), _DIVISOR_NOT_POSITIVE)] = (
+                last.value <= 0
+            )
         elif function == "pow" and all(operand.type == INT for operand in operands):
-            own[Site(self.source, offset(last.where), _NEGATIVE_EXPONENT)] = last.value < 0
-        possible = {site: test for site, test in own.items() if test.reads or test.value}
+            own[Restriction(self.source, offset(last.where), _NEGATIVE_EXPONENT)] = last.value < 0
+        possible = {
+            restriction: test for restriction, test in own.items() if test.reads or test.value
+        }
         return merged(*(operand.violations for operand in operands), possible)
 
     def _operated(self, sign: Node, *operands: Typed) -> Typed:
