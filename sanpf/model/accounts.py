@@ -6,16 +6,38 @@ every measure is a ratio of sums of rewards, with no subtraction.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from .blueprint import Blueprint
-from .expressions import ZERO, Expression
-from .moves import Moves
+from .expressions import ZERO, Expression, where
+from .moves import Moves, Replacement
 from .queries import Reward, Unanswerable
 
 Entry: TypeAlias = Reward | Unanswerable
+
+LEAST_CHANCE = 1e-14
+"""Chances that miss 1 by less do so by rounding, which must not open a closed network."""
+
+
+def is_nil(amount: Expression) -> bool:
+    """Whether a factor of it is 0 at the present values of the parameters."""
+    return any(not factor.reads and factor.value == 0 for factor in amount.factors())
+
+
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """A conclusion from the parameters' values, kept as a call so that it follows new ones.
+
+    The `arguments` are expressions and plain tuples, which `Model.substitute` rewrites.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+    def __call__(self) -> Any:
+        return self.function(*self.arguments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +128,10 @@ class Ledger:
         The FCFS and LCFS stations whose counters are right only in the long run.
     closed
         For each closed class, or classes that change into each other, the number of its customers.
+    checks
+        Those of `assemble` that other values of the parameters may fail.
+    remainders
+        The chances of leaving the network that have parameters, each as ``1 - routed``.
     internal
         The labels that only pass a departure from one automaton to the next.
     blueprint
@@ -117,12 +143,23 @@ class Ledger:
     """
 
     stations: Mapping[str, StationAccounts] = field(default_factory=dict)
-    circuits: Mapping[str | None, str | Unanswerable | None] = field(default_factory=dict)
+    circuits: Mapping[str | None, Deferred | Unanswerable] = field(default_factory=dict)
     caveats: Mapping[str, str] = field(default_factory=dict)
     bypassed: tuple[str, ...] = ()
     unordered: tuple[str, ...] = ()
     closed: tuple[Expression, ...] = ()
+    checks: tuple[Deferred, ...] = ()
+    remainders: tuple[Expression, ...] = ()
     internal: frozenset[str] = frozenset()
     blueprint: Blueprint | None = None
     arrays: tuple[tuple[Expression, ...], ...] = ()
     least_states: Expression = ZERO
+
+    def without_rounding(self, replace: Replacement) -> Replacement:
+        """`replace`, under which chances that come to a sum of 1 leave a remainder of exactly 0."""
+        wholes = {}
+        for whole, routed in (each.operands for each in self.remainders if each.operands):
+            total = routed.substitute(replace)
+            if 1 - total.value <= LEAST_CHANCE:
+                wholes[id(whole)] = where(1 - total > LEAST_CHANCE, 1, total)
+        return lambda leaf: wholes[id(leaf)] if id(leaf) in wholes else replace(leaf)

@@ -244,9 +244,14 @@ class Model:
         for name, result in self.results.items() if new else ():
             if isinstance(result, Constant):
                 warn(f"result '{name}' does not follow the parameters, as it {PLAIN_NUMBER}")
-        return self.substitute(
-            lambda leaf: new.get(leaf.name) if isinstance(leaf, Parameter) else None
+        changed = self.substitute(
+            self.ledger.without_rounding(
+                lambda leaf: new.get(leaf.name) if isinstance(leaf, Parameter) else None
+            )
         )
+        for check in changed.ledger.checks:
+            check()
+        return changed
 
     def substitute(self, replace: Replacement) -> Self:
         """The model with `Expression.substitute` applied throughout."""
