@@ -127,7 +127,8 @@ class _WholeNetwork(StationMeasures):
         if not isinstance(job_class, str | None) or job_class not in ledger.circuits:
             raise unknown("class", job_class, filter(None, ledger.circuits))
         self.name, self.job_class, self._totals = "network", job_class, totals
-        self._circuit = ledger.circuits[job_class]
+        circuit = ledger.circuits[job_class]
+        self._circuit = circuit if isinstance(circuit, Unanswerable) else circuit()
         self._accounts = [
             account
             for name, station in ledger.stations.items()

@@ -128,6 +128,11 @@ def tagged_delay(
     mean: float,
 ) -> Delay:
     """The waiting or response time at a station, checked against its `mean` by Little's law."""
+    if not line.servers.value.is_integer():
+        raise ModelError(
+            f"station '{name}' has {line.servers.value:g} servers; the distribution of a time "
+            "needs a whole number"
+        )
     station = _Arrivals(solution, line)
     classes = [each for c, each in line.classes.items() if job_class in (None, c)]
     seen = station.seen(classes)
@@ -149,7 +154,7 @@ def tagged_delay(
         delay = Delay(start, 0.0, sparse.block_diag(blocks, "csr"), done, gone)
     else:
         delay = Delay(seen[:, waits].sum(axis=0), float(seen[:, ~waits].sum()), moves, done, gone)
-    slowest = min(service.sum(axis=0).min() for service in services)
+    slowest = min(rate for service in services for rate in service.sum(axis=0) if rate)
     if not abs(delay._mean - mean) <= _AGREEMENT * mean + _UNLISTED / slowest:
         raise NotConverged(
             f"at station '{name}', a tagged customer's mean time is {delay._mean:.10g}, but "

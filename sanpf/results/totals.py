@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sanpf.errors import ModelError
-from sanpf.model.accounts import Account, Entry, Ledger
+from sanpf.model.accounts import Account, Entry, Ledger, is_nil
 from sanpf.model.automaton import Automaton
 from sanpf.model.model import Model
 from sanpf.model.queries import LongRun, Reward, Unanswerable
@@ -58,7 +58,8 @@ class AccountValues:
 
     def _field(self, account: Account, name: str) -> float:
         short = account.shortcut
-        if short and self._conserves and name in ("served", "exits", "busy", "waiting"):
+        is_short = self._conserves and name in ("served", "exits", "busy", "waiting")
+        if short and is_short and math.isfinite(short.service.value):
             flow = self._value(short.inflow)
             if name == "served":
                 return flow
@@ -76,8 +77,10 @@ class AccountValues:
         if isinstance(entry, Unanswerable):
             raise NoSuchMeasure(entry.reason)
         if entry not in self._known:
-            is_constant = not entry.firings and not entry.rate.reads
-            self._known[entry] = entry.rate.value if is_constant else self.solution.reward(entry)
+            if entry.firings or (entry.rate.reads and not is_nil(entry.rate)):
+                self._known[entry] = self.solution.reward(entry)
+            else:
+                self._known[entry] = 0.0 if entry.rate.reads else entry.rate.value
         return self._known[entry]
 
 

@@ -19,6 +19,7 @@ from sanpf.network import Network
 
 from .arguments import checked_call, column, listed, positive, queue_names, whole_number
 from .connections import assemble, connect
+from .coxian import Coxian
 from .station import ARRIVAL, DEPARTURE, Duty, InputRule, Station, StationAutomaton, capacity_test
 
 
@@ -48,7 +49,8 @@ class _LineQueue(Station):
         rate = positive(rate, f"station '{name}'", "the rate of service")
         self.outputs[DEPARTURE] = [(due.automaton, rate * busy * DOWN)]
         self.inputs[ARRIVAL] = [InputRule(due.automaton, UP)]
-        self._duties = {None: Duty(self._present, busy, outside=ZERO if behind else arrivals)}
+        serving = Coxian([rate])._working([busy], busy)
+        self._duties = {None: Duty(self._present, serving, outside=ZERO if behind else arrivals)}
         self._servers = as_expression(servers)
 
     def count(self) -> Expression:

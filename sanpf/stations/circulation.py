@@ -14,7 +14,9 @@ import numpy as np
 
 from descriptors.graphs import graph_of, on_cycle, reached_mask
 from sanpf.errors import ModelError, warn
-from sanpf.model.expressions import Expression
+from sanpf.model.accounts import LEAST_CHANCE, Deferred
+from sanpf.model.expressions import Expression, as_expression
+from sanpf.model.matrices import ROW_TOLERANCE
 from sanpf.model.moves import Moves
 from sanpf.model.patterns import Shift
 
@@ -29,14 +31,22 @@ _DENOMINATOR = 12
 class Output(NamedTuple):
     """Where an output is, the automata that it leaves and joins, and its chances.
 
-    `left` is the chance of going nowhere, if there is one.
+    Only a timed output is sure to carry a customer; the others may be signals.
     """
 
     place: str
     senders: Sequence[str]
     receivers: Sequence[str]
     chances: Sequence[Expression]
-    left: Expression | None
+    is_timed: bool
+
+
+def remainder(place: str, chances: Sequence[Expression]) -> Expression:
+    """What the chances leave of 1."""
+    left = 1 - sum(chances, as_expression(0))
+    if left.value < -ROW_TOLERANCE:
+        raise ModelError(f"{place} sum to {1 - left.value:.12g}; they may not pass 1")
+    return left
 
 
 def steps(moves: Moves) -> list[float]:
@@ -53,16 +63,23 @@ def check_circulation(
     outputs: Sequence[Output],
     sources: Iterable[str],
     occupied: Iterable[str],
-) -> None:
-    """Raise or warn, given each station's automata and those that make or start with customers."""
+) -> list[Deferred]:
+    """Raise or warn, given each station's automata and those that make or start with customers.
+
+    Return the checks that depend on parameters.
+    """
     number = {name: k for k, name in enumerate(a for own in stations.values() for a in own)}
     arcs = [(number[s], number[r]) for out in outputs for s in out.senders for r in out.receivers]
     graph = graph_of([s for s, _ in arcs], [r for _, r in arcs], len(number))
     fed = reached_mask(graph, [number[name] for name in sources])
     closed = on_cycle(graph) & ~fed
-    for output in outputs:
-        if output.left is not None and output.chances:
-            _check_leak(output, output.left, all(closed[number[name]] for name in output.senders))
+    checks = []
+    for place, senders, _, chances, is_timed in outputs:
+        is_closed = all(closed[number[name]] for name in senders)
+        check = Deferred(_check_chances, (place, tuple(chances), is_timed, is_closed))
+        check()
+        if any(chance.parameters for chance in chances):
+            checks.append(check)
     visited = fed | reached_mask(graph, [number[name] for name in occupied])
     empty = [name for name, own in stations.items() if not any(visited[number[a]] for a in own)]
     if empty:
@@ -71,17 +88,19 @@ def check_circulation(
             f"no customer ever gets to station '{empty[0]}'{others}; connect it, or give it "
             "arrivals or customers"
         )
+    return checks
 
 
-def _check_leak(output: Output, left: Expression, closed: bool) -> None:
-    if not 0 < left.value <= (_SUSPECT if closed else _ROUNDING):
+def _check_chances(place: str, chances: Sequence[Expression], is_timed: bool, closed: bool) -> None:
+    left = remainder(place, chances)
+    if not (is_timed and LEAST_CHANCE < left.value <= (_SUSPECT if closed else _ROUNDING)):
         return
-    fault = f"{output.place} sum to {1 - left.value:.15g}"
-    exact = _unrounded([chance.value for chance in output.chances])
+    fault = f"{place} sum to {1 - left.value:.15g}"
+    exact = _unrounded([chance.value for chance in chances])
     mend = f"write them as {', '.join(map(str, exact))}" if exact else "make them sum to 1"
     if closed:
         message = f"{fault}, and no customer arrives, so in the long run all are gone; {mend}"
-        if len(output.chances) > 1 and left.value <= _ROUNDING and (exact or not left.parameters):
+        if len(chances) > 1 and left.value <= _ROUNDING and (exact or not left.parameters):
             raise ModelError(f"{message}, or connect the rest to a station that takes them away")
         warn(f"{message} to keep the network closed")
     elif exact:

@@ -25,12 +25,13 @@ from sanpf.model.states import NATURALS
 
 from .arguments import server_count, whole_number
 from .connections import connect
-from .coxian import as_service
+from .coxian import Coxian, as_service, at_load
 from .rows import MOST_ROWS, Discipline, Kind, Row, Rows
 from .station import (
     ARRIVAL,
     DEPARTURE,
     Duty,
+    Fallback,
     InputRule,
     Port,
     Station,
@@ -60,6 +61,7 @@ class WithClasses(Station):
         self._rows: Rows | None = None
         self._behind: dict[str | None, str] = {}
         self._busy: dict[str | None, Expression] = {}
+        self._stalled: dict[str | None, Expression] = {}
 
     def _sources(self, heard: set[Port]) -> Iterator[str]:
         return iter(())
@@ -75,9 +77,15 @@ class WithClasses(Station):
             return self.kinds
         return [kind for kind in self.kinds if kind[0] == self._known(customer_class)]
 
+    @cached_property
+    def _loaded(self) -> Mapping[str | None, Coxian]:
+        """The services with `LEVEL` read as the customers present, once those can be counted."""
+        present = self.count()
+        return {c: service._loaded(present) for c, service in self.services.items()}
+
     def _rates(self, kind: Kind) -> tuple[Expression, Expression]:
         """The rates at which a customer in service leaves, and goes on to the next stage."""
-        service = self.services[kind[0]]
+        service = self._loaded[kind[0]]
         rate, proceed = service.rates[kind[1]], service.proceed[kind[1]]
         return rate * (1 - proceed), rate * proceed
 
@@ -99,10 +107,26 @@ class WithClasses(Station):
     def _duties(self) -> Mapping[str | None, Duty]:
         return {
             c: Duty(
-                self._present(c), self._busy[c], c or ARRIVAL, c or DEPARTURE, service=s._mean()
+                self._present(c),
+                self._busy[c],
+                c or ARRIVAL,
+                c or DEPARTURE,
+                service=s._mean(),
+                waiting=self._stalled.get(c),
             )
             for c, s in self.services.items()
         }
+
+    def _fallbacks(self, output: str) -> Iterator[Fallback]:
+        """A customer who is blocked starts its service again."""
+        for kind in self.kinds:
+            if kind[1] and output == (kind[0] or DEPARTURE):
+                yield self._restart(kind, *self.outputs[output][kind[1]])
+
+    def _restart(self, kind: Kind, automaton: str, leaving: Moves) -> Fallback:
+        if self._rows is None:
+            return Fallback(automaton, leaving, ((self._counter((kind[0], 0)), UP),))
+        return Fallback(automaton, self._rates(kind)[0] * self._moves(kind, "restart"))
 
     def _count(self, speed: Callable[[Expression, str | None], Expression]) -> None:
         """A counter for each class and stage, named ``station.class.stage`` as far as is needed.
@@ -124,15 +148,15 @@ class WithClasses(Station):
                 self.outputs[onward] = [(counter, proceed * servers * DOWN)]
         stages = [self._stage(kind) for kind in self.kinds if kind[1]]
         self.inner = [connect(self[label], self[label]) for label in stages]
-        for c, service in self.services.items():
+        for c, service in self._loaded.items():
             counts = [*(Variable(self._counter(kind)) for kind in self._kinds_of(c)), self.count(c)]
             *by_stage, whole = ((present > 0) * speed(present, c) for present in counts)
             self._busy[c] = service._working(by_stage, whole)
 
     def _share(self, servers: Any) -> None:
         """Count the customers, and give each an equal share of the servers."""
-        self._servers, total = server_count(servers, self.name), self.count()
-        is_single = isinstance(servers, int) and servers == 1
+        total, is_single = self.count(), isinstance(servers, int) and servers == 1
+        self._servers = servers = at_load(server_count(servers, self.name), total)
         if len(self.kinds) == 1:
             self._count(lambda present, _: ONE if is_single else minimum(present, servers))
         elif is_single:
@@ -193,7 +217,7 @@ class WithClasses(Station):
         def held(kinds: list[Kind]) -> Lookup:
             return Lookup(rows.tally(kinds, rows.rules.serving), row)
 
-        for c, service in self.services.items():
+        for c, service in self._loaded.items():
             by_stage = (held([kind]) for kind in self._kinds_of(c))
             self._busy[c] = service._working(by_stage, held(self._kinds_of(c)))
 
@@ -227,7 +251,10 @@ class IS(WithClasses):
         super().__init__(name, service, customers)
         self._count(lambda present, _: present)
         self._servers, self._is_bcmp, self._mixes = None, self._is_fixed(), True
-        self._busy = {c: self.count(c) for c in self.services}
+        for c, service in self._loaded.items():
+            held = [Variable(self._counter(kind)) for kind in self._kinds_of(c)], self.count(c)
+            self._busy[c] = service._working(*held)
+            self._stalled[c] = service._working(*held, stalled=True)
 
 
 class LCFS(WithClasses):

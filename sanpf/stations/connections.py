@@ -10,14 +10,13 @@ import dataclasses
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from sanpf.errors import ModelError, UnknownOption
 from sanpf.model.automaton import Automaton
 from sanpf.model.checks import unknown
 from sanpf.model.expressions import Expression, as_expression
 from sanpf.model.matrices import ROW_TOLERANCE
-from sanpf.model.moves import Moves
 from sanpf.model.synchronisations import Active, Passive, Synchronisation
 from sanpf.network import Network
 
@@ -25,20 +24,12 @@ from .accounting import ledger_of
 from .arguments import checked_call
 from .circulation import Output, check_circulation
 from .holding import with_holding
-from .orders import check_stand_ins
+from .orders import stand_in_checks
 from .recording import blueprint_for
+from .splitting import Routing, place_of
 from .station import ARRIVAL, DEPARTURE, Connection, Port, Station
 
 _OPTIONS = ("initial", "results", "forbidden")
-
-
-class _DetourMove(NamedTuple):
-    """One move of a detour, by an automaton that may be another station's."""
-
-    label: str
-    automaton: str
-    weights: Moves
-    emits: str | None
 
 
 @checked_call
@@ -88,15 +79,14 @@ def assemble(parts: Iterable[Connection | Station], **options: Any) -> Network:
             raise ModelError(f"{part!r:.60} is neither a station nor a connection")
     drawn = list(connections)
     stations, connections, deadlocks = _fitted(list(met), connections)
-    check_stand_ins(stations, connections)
+    checks = stand_in_checks(stations, connections)
+    for check in checks:
+        check()
     connections += [inner for station in stations for inner in station.inner]
-    routes: dict[Port, list[tuple[str, Expression]]] = defaultdict(list)
-    for source, target, chance in connections:
-        routes[source].append((target.name, chance))
-    heard = {connection.target for connection in connections}
-    automata, entries, steps, initial = [], [], list[_DetourMove](), {}
+    routing = Routing(connections)
+    automata, entries, steps, initial = [], [], routing.steps, {}
     for station in stations:
-        own, more = _build(station, routes, heard, steps)
+        own, more = _build(station, routing)
         automata += own
         entries += more
         starts = {name: part.initial for name, part in station.components.items()}
@@ -108,15 +98,19 @@ def assemble(parts: Iterable[Connection | Station], **options: Any) -> Network:
     network = Network(automata, entries, {**initial, **given}, forbidden=forbidden)
     assert isinstance(network.start, Mapping)
     occupied = {name for name, start in network.start.items() if any(k for k, _ in start)}
-    sources = {name for station in stations for name in station._sources(heard)}
-    outputs = list(_outputs(connections, routes))
-    check_circulation({s.name: s.components for s in stations}, outputs, sources, occupied)
-    ledger = ledger_of(
-        stations, connections, sources, occupied, lambda p: dict(_split(p, routes)).get(None)
-    )
+    sources = {name for station in stations for name in station._sources(routing.heard)}
+    outputs, components = list(_outputs(connections)), {s.name: s.components for s in stations}
+    checks += check_circulation(components, outputs, sources, occupied)
+    ledger = ledger_of(stations, connections, sources, occupied, routing.left)
     blueprint = blueprint_for(network, list(met), stations, drawn, options.get("forbidden"))
     internal = frozenset(step.label for step in steps)
-    network.ledger = dataclasses.replace(ledger, internal=internal, blueprint=blueprint)
+    network.ledger = dataclasses.replace(
+        ledger,
+        checks=tuple(checks),
+        remainders=tuple(routing.remainders),
+        internal=internal,
+        blueprint=blueprint,
+    )
     return network.with_results(options["results"]) if options.get("results") else network
 
 
@@ -139,73 +133,31 @@ def _fitted(
     return list(fitted.values()), connections, deadlocks
 
 
-def _outputs(
-    connections: Iterable[Connection], routes: Mapping[Port, list[tuple[str, Expression]]]
-) -> Iterator[Output]:
+def _outputs(connections: Iterable[Connection]) -> Iterator[Output]:
     receivers: dict[Port, list[str]] = defaultdict(list)
-    for source, (station, label), _ in connections:
+    chances: dict[Port, list[Expression]] = defaultdict(list)
+    for source, (station, label), chance in connections:
         receivers[source] += [rule.automaton for rule in station.inputs[label]]
+        chances[source].append(chance)
     for port, reached in receivers.items():
         station, label = port
         rules = itertools.chain(*station.inputs.values())
         senders = [name for name, _ in station.outputs.get(label, ())]
         senders += [rule.automaton for rule in rules if rule.emits == label]
-        # Only a timed output is sure to carry a customer; the others may be signals.
-        left = dict(_split(port, routes)).get(None) if label in station.outputs else None
-        place = f"station '{station.name}': the chances out of '{label}'"
-        yield Output(place, senders, reached, [chance for _, chance in routes[port]], left)
+        is_timed = label in station.outputs and label != station._deletes
+        yield Output(place_of(port), senders, reached, chances[port], is_timed)
 
 
-def _split(
-    port: Port, routes: Mapping[Port, list[tuple[str, Expression]]]
-) -> list[tuple[str | None, Expression]]:
-    """Where an output goes: each label with its chance, and None with what is left over."""
-    shares: list[tuple[str | None, Expression]] = [*routes.get(port, ())]
-    left = 1 - sum((chance for _, chance in shares), as_expression(0))
-    if left.value < -ROW_TOLERANCE:
-        raise ModelError(
-            f"station '{port.station.name}': the chances out of '{port.label}' sum to "
-            f"{1 - left.value:.12g}; they may not pass 1"
-        )
-    if left.value > 1e-14:
-        return [*shares, (None, left)]
-    # Rounding must not open a closed network, yet other values of the parameters may.
-    return [*shares, (None, left * (left > 1e-14))] if left.parameters else shares
-
-
-def _ways(
-    port: Port, routes: Mapping[Port, list[tuple[str, Expression]]], steps: list[_DetourMove]
-) -> Iterator[tuple[str | None, Expression]]:
-    """`_split` for a timed output, with a chain of labels of its own for each detour."""
-    numbers = itertools.count(1)
-    for target, chance in _split(port, routes):
-        detours = port.station._detours(port.label, target)
-        if not detours:
-            yield target, chance
-        for guard, moves, leaves in detours:
-            labels = [*(f"{port.name}#{next(numbers)}" for _ in moves), target if leaves else None]
-            steps += (
-                _DetourMove(str(labels[k]), *move, labels[k + 1]) for k, move in enumerate(moves)
-            )
-            yield labels[0], chance * guard
-
-
-def _build(
-    station: Station,
-    routes: Mapping[Port, list[tuple[str, Expression]]],
-    heard: set[Port],
-    steps: list[_DetourMove],
-) -> tuple[list[Automaton], list[Synchronisation]]:
-    """A station's automata and entries. The steps of its detours are added to `steps`."""
+def _build(station: Station, routing: Routing) -> tuple[list[Automaton], list[Synchronisation]]:
+    """A station's automata and entries."""
     local = {name: component.local for name, component in station.components.items()}
     sent = []
-    for output, senders in station.outputs.items():
-        for label, chance in _ways(station[output], routes, steps):
-            for name, rates in senders:
-                if label is None:
-                    local[name] += rates * chance
-                else:
-                    sent.append((label, name, rates * chance))
+    for output in station.outputs:
+        for label, name, rates in routing.ways(station[output]):
+            if label is None:
+                local[name] += rates
+            else:
+                sent.append((label, name, rates))
     automata = {
         name: Automaton(name, local[name], component.states)
         for name, component in station.components.items()
@@ -213,8 +165,8 @@ def _build(
     entries: list[Synchronisation] = [Active(to, automata[name], rates) for to, name, rates in sent]
     for label, reactions in station.inputs.items():
         otherwise = "stay" if label in station.lossy else "block"
-        for name, weights, emits in reactions if station[label] in heard else ():
-            shares = _split(station[emits], routes) if emits else [(None, as_expression(1))]
+        for name, weights, emits in reactions if station[label] in routing.heard else ():
+            shares = routing.split(station[emits]) if emits else [(None, as_expression(1))]
             entries += [
                 Passive(station[label].name, automata[name], weights * chance, onward, otherwise)
                 for onward, chance in shares

@@ -7,13 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sanpf.errors import ModelError, TooLarge
-from sanpf.model.expressions import (
-    LEVEL,
-    ZERO,
-    Expression,
-    apply,
-    as_expression,
-)
+from sanpf.model.expressions import LEVEL, ONE, ZERO, Expression, apply, as_expression
 
 from .arguments import amount, checked_call, listed, positive
 
@@ -67,25 +61,45 @@ class Coxian:
             return ((self.rates[0], ZERO),)
         return tuple((r * (1 - p), r * p) for r, p in zip(self.rates, self.proceed, strict=True))
 
-    def _working(self, holding: Iterable[Any], all_held: Expression) -> Expression:
+    def _loaded(self, present: Expression) -> Coxian:
+        """The same service at a station whose customers are `present`."""
+        return Coxian([at_load(rate, present) for rate in self.rates], self.proceed[:-1])
+
+    def _working(
+        self, holding: Iterable[Any], all_held: Expression, stalled: bool = False
+    ) -> Expression:
         """The servers that serve, of those `holding` a customer in each stage, or `all_held`.
 
-        Another station may hold a stage up, with a rate of 0.
+        If `stalled`, the others, whose rate is 0.
         """
-        gated = [bool(rate.reads - {LEVEL.automaton}) for rate in self.rates]
-        if not any(gated):
-            return all_held
-        stages = zip(holding, self.rates, gated, strict=True)
-        return apply("add", *(held * (rate > 0) if gate else held for held, rate, gate in stages))
+        if any(rate.reads for rate in self.rates):
+            stages = zip(holding, self.rates, strict=True)
+            return apply("add", *(n * (rate <= 0 if stalled else rate > 0) for n, rate in stages))
+        # In the long run, a stage whose rate is always 0 holds all the servers, if any gets there.
+        works, chance = ONE, ONE
+        for rate, proceed in zip(self.rates, self.proceed, strict=True):
+            if rate.parameters or not rate.value:
+                works *= rate > 0 if chance is ONE else (rate > 0) | (chance <= 0)
+            chance *= proceed
+        if works is ONE:
+            return ZERO if stalled else all_held
+        return all_held * (1 - works if stalled else works)
 
     def _mean(self) -> Expression | None:
         """None unless the rates are fixed."""
-        if any(rate.reads or not rate.value for rate in self.rates):
+        if any(rate.reads or not (rate.parameters or rate.value) for rate in self.rates):
             return None
         mean = 1 / self.rates[-1]
         for rate, chance in zip(self.rates[-2::-1], self.proceed[-2::-1], strict=True):
             mean = 1 / rate + chance * mean
         return mean
+
+
+def at_load(value: Expression, present: Expression) -> Expression:
+    """An expression with `LEVEL` read as the number of customers `present`."""
+    if LEVEL.automaton not in value.reads:
+        return value
+    return value.substitute(lambda leaf: present if leaf.digest == LEVEL.digest else None)
 
 
 def as_service(service: Any, station: str) -> Coxian:

@@ -30,13 +30,14 @@ from .arguments import whole_number
 from .classes import WithClasses
 from .connections import connect
 from .queues import phase_count
-from .rows import Discipline, Row, Rows
+from .rows import Discipline, Kind, Row, Rows
 from .sources import Source
 from .station import (
     ARRIVAL,
     DEPARTURE,
     Connection,
     Detour,
+    Fallback,
     InputRule,
     Station,
     StationAutomaton,
@@ -48,8 +49,8 @@ class FCFS(WithClasses):
 
     With a `capacity`, its one automaton, ``station.line``, has a state for each order of the
     customers, and an arrival that finds it full is lost. With none, the order is not kept. If all
-    classes have the same exponential service, the customers are counted, as in `PS`. Otherwise
-    each arrival's class must be a fresh draw, and is drawn only when its service starts.
+    classes have the same fixed exponential service, the customers are counted, as in `PS`.
+    Otherwise each arrival's class must be a fresh draw, and is drawn only when its service starts.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class FCFS(WithClasses):
         self._front: Rows | None = None
         rates = [rate for each in self.services.values() for rate in each.rates]
         is_alike = len({(str(rate), rate.digest) for rate in rates}) == 1
+        is_alike &= len(rates) == 1 or self._is_fixed()
         if capacity is None and is_alike and len(rates) == len(self.services):
             self._share(servers)
             self._stands_in = len(self.kinds) > 1
@@ -103,13 +105,19 @@ class FCFS(WithClasses):
             Lookup(served, Variable(self.name, "@phase")) + self._shares[customer_class] * waiting
         )
 
+    def _restart(self, kind: Kind, automaton: str, leaving: Moves) -> Fallback:
+        if self._front is None:
+            return super()._restart(kind, automaton, leaving)
+        again = shift(0, phases=self._front.matrix(kind, "restart"))
+        return Fallback(automaton, self._rates(kind)[0] * again)
+
     def _departures(self) -> Moves:
         return sum((moves for parts in self.outputs.values() for _, moves in parts), Moves())
 
     def _tag(self, automaton: str | None, drain: Moves) -> None:
         servers = as_expression(self._servers)
         is_fixed = all(service._mean() is not None for service in self.services.values())
-        if is_fixed and not servers.reads and servers.value.is_integer():
+        if is_fixed and not servers.reads:
             classes = {c: TaggedClass(service._stages()) for c, service in self.services.items()}
             self._line = TaggedView(automaton, self.count(), servers, drain, ZERO, classes)
 
@@ -157,8 +165,9 @@ class FCFS(WithClasses):
 
     def _refusal(self, condition: str) -> ModelError:
         return ModelError(
-            f"station '{self.name}' has no capacity, and its classes differ in their service. To "
-            f"do without the order of its customers, {condition}; give '{self.name}' a capacity"
+            f"station '{self.name}' has no capacity, and its classes differ in their service or "
+            "their rates vary. To do without the order of its customers, "
+            f"{condition}; give '{self.name}' a capacity"
         )
 
 

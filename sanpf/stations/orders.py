@@ -10,37 +10,52 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from sanpf.errors import ModelError
+from sanpf.model.accounts import Deferred
+from sanpf.model.expressions import Expression
 from sanpf.model.matrices import ROW_TOLERANCE
 
-from .accounting import reached
-from .station import Connection, Port, Station
+from .circuits import reached
+from .station import Connection, Station
 
 
-def check_stand_ins(stations: Sequence[Station], connections: Sequence[Connection]) -> None:
-    """Raise unless the theorem covers each station that does not keep its order."""
+def stand_in_checks(
+    stations: Sequence[Station], connections: Sequence[Connection]
+) -> list[Deferred]:
+    """Checks that the theorem covers each station that does not keep its order."""
     standing = [station for station in stations if station._stands_in]
     if not standing:
-        return
+        return []
     unfit = [station for station in stations if not station._is_bcmp]
     unfit += [station for _, (station, label), _ in connections if label in station._removes]
     if unfit:
-        raise _refusal(standing[0], f"in a BCMP network, which '{unfit[0].name}' does not fit")
+        raise _refusal(standing[0].name, f"in a BCMP network, which '{unfit[0].name}' does not fit")
     entry = {s[d.output]: s[d.input] for s in stations for d in s._duties.values()}
-    before: dict[Port, list[Port]] = defaultdict(list)
-    staying: dict[Port, float] = defaultdict(float)
-    for source, target, chance in connections:
-        if source in entry and chance.value:
-            before[target].append(entry[source])
-            staying[entry[source]] += chance.value
-    ends = {p for p in entry.values() if p.station._mixes or staying[p] < 1 - ROW_TOLERANCE}
+    stops = tuple(
+        (p.name, p.station.name, p.station._mixes, p.station._stands_in) for p in entry.values()
+    )
+    routes = tuple((entry[a].name, b.name, chance) for a, b, chance in connections if a in entry)
+    return [Deferred(_check_overtaking, (stops, routes))]
+
+
+def _check_overtaking(
+    stops: Sequence[tuple[str, str, bool, bool]], routes: Sequence[tuple[str, str, Expression]]
+) -> None:
+    """Each stop is an input, its station, and whether that mixes its customers or stands in."""
+    before: dict[str, list[str]] = defaultdict(list)
+    staying: dict[str, float] = defaultdict(float)
+    for source, target, chance in routes:
+        if chance.value:
+            before[target].append(source)
+            staying[source] += chance.value
+    ends = (stop for stop, _, mixes, _ in stops if mixes or staying[stop] < 1 - ROW_TOLERANCE)
     free = reached(ends, before)
-    for station in standing:
-        if any(station[duty.input] not in free for duty in station._duties.values()):
+    for stop, station, _, stands_in in stops:
+        if stands_in and stop not in free:
             raise _refusal(station, "if each closed class can be overtaken, at a PS or IS station")
 
 
-def _refusal(station: Station, condition: str) -> ModelError:
+def _refusal(station: str, condition: str) -> ModelError:
     return ModelError(
-        f"station '{station.name}' has no capacity, so the order of its customers is not kept. "
-        f"That is exact only {condition}; give '{station.name}' a capacity"
+        f"station '{station}' has no capacity, so the order of its customers is not kept. "
+        f"That is exact only {condition}; give '{station}' a capacity"
     )

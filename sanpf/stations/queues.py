@@ -42,11 +42,12 @@ from sanpf.model.moves import (
 from sanpf.model.states import NATURALS, StateSpace
 
 from .arguments import amount, positive, server_count, whole_number
-from .coxian import Coxian, as_service
+from .coxian import Coxian, as_service, at_load
 from .station import (
     ARRIVAL,
     DEPARTURE,
     Duty,
+    Fallback,
     Port,
     Station,
     StationAutomaton,
@@ -86,16 +87,17 @@ class InOrder(Station):
             serving = maximum(serving - held, 0)
         if len(service.rates) > 1:
             size = whole_number(servers, name, "servers")
-            phases, ends, local, by_stage = _in_stages(service, size, serving, name)
+            phases, ends, local, restarts, by_stage = _in_stages(service, size, serving, name)
             space = space.with_phases(phases, 1)
         else:
             is_single = isinstance(servers, int) and servers == 1 and held is None
             ends = (service.rates[0] if is_single else service.rates[0] * serving) * DOWN
-            local, by_stage = Moves(), [serving]
+            local, restarts, by_stage = Moves(), Moves(), [serving]
         serving = service._working(by_stage, serving)
         if breakdowns is not None:
             works = Variable(f"{name}.server", label="up")
-            ends, local, serving = works * ends, works * local, works * serving
+            ends, local, restarts = works * ends, works * local, works * restarts
+            serving = works * serving
         impatience = ZERO if patience is None else 1 / positive(patience, place, "patience")
         leaves = ZERO if patience is None else impatience * maximum(LEVEL - count, 0)
         outputs = {DEPARTURE: ends}
@@ -113,16 +115,17 @@ class InOrder(Station):
             lossy=[ARRIVAL] * (full in ("lose", "wait")),
             initial=whole_number(0 if customers is None else customers, name, "customers") or None,
         )
-        self._design, self._holds_back = design, full == "wait"
+        self._design, self._restarts = design, restarts
+        self._holds_back, self._blocks = full == "wait", full == "block"
         mean = service._mean() if breakdowns is None and held is None else None
         busy, inflow, outflow = (owned_by(each, name) for each in (serving, outside, leaves))
         self._duties = {None: Duty(self.count(), busy, ARRIVAL, DEPARTURE, inflow, outflow, mean)}
-        self._servers = count
+        self._servers = owned_by(count, name)
         if space.high is not None and full != "block":
             self._refuses = capacity_test(space.high)
         if breakdowns is not None:
-            self.components[f"{name}.server"] = _unreliable(breakdowns, place)
-        elif mean is not None and not count.reads and count.value.is_integer():
+            self.components[f"{name}.server"] = _unreliable(breakdowns, self.count(), place)
+        elif mean is not None and not count.reads:
             classes: dict[str | None, TaggedClass] = {None: TaggedClass(service._stages())}
             self._line = TaggedView(name, self.count(), count, ends + local, impatience, classes)
         self._is_bcmp = not (
@@ -136,6 +139,10 @@ class InOrder(Station):
 
     def _sources(self, heard: set[Port]) -> Iterator[str]:
         return (name for name in super()._sources(heard) if name == self.name)
+
+    def _fallbacks(self, output: str) -> Iterator[Fallback]:
+        if self._restarts.terms:
+            yield Fallback(self.name, self._restarts)
 
 
 class Queue(InOrder):
@@ -176,9 +183,10 @@ class Buffer(InOrder):
     Parameters
     ----------
     full
-        What an arrival that finds no room does: ``"block"`` has its sender serve it again,
-        ``"lose"`` drops it, and ``"skip"`` sends it on at once as a departure. With ``"wait"``, it
-        keeps its sender's server until there is room, and is lost if it comes from a source.
+        What an arrival that finds no room does: ``"block"`` has its sender serve it again from the
+        first stage, ``"lose"`` drops it, and ``"skip"`` sends it on at once as a departure. With
+        ``"wait"``, it keeps its sender's server until there is room. An arrival from a source
+        cannot be served again or wait, and is lost.
     """
 
     def __init__(
@@ -223,7 +231,8 @@ class Retrial(Station):
             outputs={DEPARTURE: rate * PHASE * shift(-1, phases=seize.T)},
             inputs={ARRIVAL: join},
         )
-        duty = Duty(self.count(), owned_by(PHASE, name), outside=owned_by(outside, name))
+        busy = owned_by(Coxian([rate])._working([PHASE], PHASE), name)
+        duty = Duty(self.count(), busy, outside=owned_by(outside, name))
         self._duties, self._servers = {None: duty}, as_expression(size - 1)
 
 
@@ -232,7 +241,8 @@ class GQueue(Station):
 
     Its inputs, besides ``"arrival"``, are ``"negative"``, ``"catastrophe"``, ``"batch"``,
     ``"g_reset"``, ``"f_reset"`` and ``"h_reset"``. Its outputs, besides ``"departure"``, are
-    ``"deleted"``, when a negative customer has removed one, and ``"reset"``, after an H-reset.
+    ``"deleted"``, when a negative customer from outside or from a station has removed one, and
+    ``"reset"``, after an H-reset.
 
     Parameters
     ----------
@@ -278,18 +288,23 @@ class GQueue(Station):
         super().__init__(
             name,
             NATURALS,
-            _scaled(outside, UP) + _scaled(deleting, DOWN),
-            outputs={DEPARTURE: rate * DOWN},
+            _scaled(outside, UP),
+            outputs=({} if signals is None else {"deleted": deleting * DOWN})
+            | {DEPARTURE: rate * DOWN},
             inputs=inputs,
             lossy=("negative", "f_reset", "h_reset"),
         )
-        busy, service = self.count() > 0, Coxian([rate])._mean()
-        leaves = ZERO if signals is None else owned_by(deleting, name) * busy
-        duty = Duty(
-            self.count(), busy, ARRIVAL, DEPARTURE, owned_by(outside, name), leaves, service
-        )
+        service, occupied = Coxian([rate]), self.count() > 0
+        busy = owned_by(service._working([occupied], occupied), name)
+        duty = Duty(self.count(), busy, outside=owned_by(outside, name), service=service._mean())
         self._duties, self._removes = {None: duty}, removes
+        self._deletes = None if signals is None else "deleted"
         self._is_bcmp = signals is None and not (rate.reads or outside.reads)
+
+    @property
+    def sends(self) -> list[str]:
+        """The labels of its outputs."""
+        return [DEPARTURE, "deleted", "reset"]
 
 
 def _stream(rate: Any, place: str, what: str) -> Expression:
@@ -312,10 +327,12 @@ def _batch(sizes: Mapping[int, Any], present: Expression) -> Expression:
     return apply("add", 0, *(chance * minimum(present, size) for size, chance in sizes.items()))
 
 
-def _unreliable(rates: Any, place: str) -> StationAutomaton:
+def _unreliable(rates: Any, present: Expression, place: str) -> StationAutomaton:
     if not isinstance(rates, tuple | list) or len(rates) != 2:
         raise ModelError(f"{place}: breakdowns is {rates!r:.60}; give (failure rate, repair rate)")
-    failure, repair = (amount(rate, place, "a rate in breakdowns") for rate in rates)
+    failure, repair = (
+        at_load(amount(rate, place, "a rate in breakdowns"), present) for rate in rates
+    )
     moves = Moves.of({("up", "down"): failure, ("down", "up"): repair})
     return StationAutomaton(["up", "down"], moves)
 
@@ -331,8 +348,8 @@ def phase_count(count: int, name: str) -> int:
 
 def _in_stages(
     service: Coxian, servers: int, serving: Expression, name: str
-) -> tuple[int, Moves, Moves, list[Expression]]:
-    """The number of phases, the moves that end a service or go on, and each stage's servers.
+) -> tuple[int, Moves, Moves, Moves, list[Expression]]:
+    """The number of phases, the moves that end, continue or restart a service, and busy servers.
 
     A phase lists the stages of the servers that are past the first. The other busy ones are in
     the first, so neither an arrival nor the start of a service changes the phase.
@@ -345,7 +362,7 @@ def _in_stages(
     ]
     number = {phase: k for k, phase in enumerate(phases)}
     fresh = maximum(serving - Lookup([len(p) for p in phases], PHASE), 0)
-    ends, onward = Moves(), Moves()
+    ends, onward, restarts = Moves(), Moves(), Moves()
     for stage, (end, proceed) in enumerate(stages):
         leave, go_on = np.zeros((2, size, size))
         for phase, k in number.items():
@@ -358,7 +375,8 @@ def _in_stages(
                     go_on[k, number[tuple(sorted([*rest, stage + 1]))]] = held
         if end.reads or end.parameters or end.value:
             ends += (end if stage else end * fresh) * shift(-1, phases=leave)
+            restarts += end * shift(0, phases=leave) if stage else Moves()
         if stage + 1 in later:
             onward += (proceed if stage else proceed * fresh) * shift(0, phases=go_on)
     staged = (Lookup([phase.count(stage) for phase in phases], PHASE) for stage in later)
-    return size, ends, onward, [fresh, *staged]
+    return size, ends, onward, restarts, [fresh, *staged]

@@ -56,7 +56,7 @@ class Rows:
             " ".join(f"{c}:{s + 1}" if c else f"{s + 1}" for c, s in row) or "empty"
             for row in self.rows
         ]
-        number = {row: k for k, row in enumerate(self.rows)}
+        self._number = number = {row: k for k, row in enumerate(self.rows)}
         self.start = self.labels[number[start]]
         self._arcs: dict[tuple[Kind, str], Counter[tuple[int, int]]] = defaultdict(Counter)
         for kind, step, source, target in steps:
@@ -73,8 +73,17 @@ class Rows:
                 yield row[k], "proceed", (*before, (c, stage + 1), *behind)
 
     def arcs(self, kind: Kind, step: str) -> Counter[tuple[int, int]]:
-        """In how many ways a kind can ``join``, find it ``full``, ``proceed`` or ``leave``."""
-        return self._arcs[kind, step]
+        """In how many ways a kind can ``join``, find it ``full``, ``proceed`` or ``leave``.
+
+        One who would leave may ``restart`` its service instead, in the same place.
+        """
+        return Counter(self._restarts(kind)) if step == "restart" else self._arcs[kind, step]
+
+    def _restarts(self, kind: Kind) -> Iterator[tuple[int, int]]:
+        for source, row in enumerate(self.rows):
+            for k in (k for k in range(len(row))[self.rules.serving] if row[k] == kind):
+                again = self.rules.arrange((*row[:k], (kind[0], 0), *row[k + 1 :]))
+                yield source, self._number[again]
 
     def matrix(self, kind: Kind, step: str) -> coo_array:
         """The same as a matrix."""

@@ -8,11 +8,14 @@ from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sanpf.errors import ModelError, warn
 from sanpf.model.accounts import TaggedView
 from sanpf.model.checks import NoNumber, at, check_name, unknown
 from sanpf.model.expressions import ONE, ZERO, Expression, Variable, apply
-from sanpf.model.moves import Moves
+from sanpf.model.moves import Moves, Scaled
+from sanpf.model.states import StateSpace
 
 from .arguments import checked_call
 from .circulation import steps
@@ -65,11 +68,20 @@ class Detour(NamedTuple):
     leaves: bool = True
 
 
+class Fallback(NamedTuple):
+    """What an automaton does in place of an output that is blocked, and the moves that follow."""
+
+    automaton: str
+    rates: Moves
+    steps: tuple[tuple[str, Moves], ...] = ()
+
+
 class Duty(NamedTuple):
     """What a station's states mean for one class.
 
     The customers who are `present` keep `busy` servers serving. They arrive from
     `outside` and `leaves` unserved at these rates. `service` is the mean service, if it is fixed.
+    `waiting` is given where it is known better than as the difference of the first two.
     """
 
     present: Expression
@@ -79,6 +91,13 @@ class Duty(NamedTuple):
     outside: Expression = ZERO
     leaves: Expression = ZERO
     service: Expression | None = None
+    waiting: Expression | None = None
+
+
+def _changes_state(term: Scaled, space: StateSpace) -> bool:
+    window = space.window(term.pattern.reach(space) + 2)
+    source, level, phase, _ = term.pattern.entries(window, np.ones(window.size))
+    return bool(np.any((level != window.level[source]) | (phase != window.phase[source])))
 
 
 def capacity_test(capacity: int) -> Callable[[Expression], Expression]:
@@ -108,6 +127,10 @@ class Station(NoNumber):
     """Whether an arrival that finds so many customers is lost."""
     _holds_back = False
     """Whether an arrival from another station waits there, instead of being lost."""
+    _blocks = False
+    """Whether an arrival from another station is served there again, instead of being lost."""
+    _deletes: str | None = None
+    """The timed output by which customers leave unserved."""
     _removes: Mapping[str, Callable[[Expression], Expression]] = MappingProxyType({})
     """By signal, how many it removes of so many customers."""
     _line: TaggedView | None = None
@@ -193,6 +216,13 @@ class Station(NoNumber):
     def _detours(self, output: str, target: str | None) -> Sequence[Detour]:
         """The ways from a timed output to a label, or out of the network; none if it is direct."""
         return ()
+
+    def _fallbacks(self, output: str) -> Iterator[Fallback]:
+        """What it does when a timed output is blocked. A source goes on without the customer."""
+        for name, rates in () if self._duties else self.outputs[output]:
+            space = StateSpace.of(self.components[name].states)
+            if terms := tuple(term for term in rates.terms if _changes_state(term, space)):
+                yield Fallback(name, Moves(terms))
 
     def _fed_by(self, connections: Sequence[Connection]) -> Station:
         """Itself, or a copy whose moves depend on these connections into it."""
