@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,12 @@ from sanpf.model.accounts import (
     StationAccounts,
     TaggedView,
 )
-from sanpf.model.expressions import ONE, ZERO, Apply, Expression, apply
+from sanpf.model.expressions import ONE, ZERO, Expression, apply
 from sanpf.model.moves import DOWN, Moves
 from sanpf.model.queries import Reward, Unanswerable
 
-from .admission import Admission, MetTwice, rate_of, takes_customers
-from .circuits import circuit_of
+from .admission import Admission, MetTwice, complement, is_bypass, rate_of, takes_customers
+from .circuits import circuit_of, reached
 from .station import Connection, Duty, Port, Station
 
 _NOTHING = Reward()
@@ -54,7 +54,7 @@ def ledger_of(
         _OnDemand(served, lambda name: books().accounts(served[name])),
         _OnDemand([None, *classes], lambda c: books().circuit([*served.values()], c, occupied)),
         dict(caveat for station in served.values() for caveat in _caveats(station)),
-        tuple(dict.fromkeys(c.source.station.name for c in connections if _is_bypass(c.source))),
+        tuple(dict.fromkeys(c.source.station.name for c in connections if is_bypass(c.source))),
         tuple(station.name for station in stations if station._stands_in),
         tuple(_closed_classes([*served.values()], connections, sources)) if occupied else (),
     )
@@ -108,7 +108,7 @@ class _Books(Admission):
         super().__init__(connections)
         self.connections, self.left, self.rate = connections, left, cache(rate_of)
         self.relays = any(
-            not (_is_bypass(c.source) or any(c is inner for inner in c.source.station.inner))
+            not (is_bypass(c.source) or any(c is inner for inner in c.source.station.inner))
             for c in connections
             if c.source in self.emitted or c.source.label == c.source.station._deletes
         )
@@ -173,7 +173,7 @@ class _Books(Admission):
         shares = [] if left is None else [left]
         try:
             for _, target, chance in self.out[output]:
-                shares.append(chance * _complement(self.of_sender(output, target)))
+                shares.append(chance * complement(self.of_sender(output, target)))
         except MetTwice as error:
             return Unanswerable(f"{error}; ask for the throughput of a label")
         return Reward(self.rate(output) * apply("add", *shares))
@@ -185,24 +185,31 @@ class _Books(Admission):
         counts: Callable[[Station], bool],
     ) -> Entry:
         """The flow into an input, each worth an `amount` of the customers that it finds."""
-        station, connections = port.station, self.into[port]
-        is_relayed = any(c.source in self.emitted for c in connections)
-        if is_relayed or self.blocks_further(port):
-            first = [c.target for label in station.sends for c in self.out[station[label]]]
-            if port in first or port in self.onward(first):
-                return Unanswerable(
-                    f"a chain of moves may meet station '{station.name}' twice, so its losses "
-                    "cannot be counted"
-                )
-            return Reward(firings={port.name: amount(station.count())})
-        terms = [
-            self.rate(source)
-            * chance
-            * amount(station.count() - 1 if source.station is station else station.count())
-            for source, _, chance in connections
-            if counts(source.station)
-        ]
+        station = port.station
+        relays = {c.source.station for c in self.into[port] if c.source in self.emitted}
+        try:
+            if relays and station._is_held and relays & reached([station], self._following):
+                raise MetTwice(station)
+            if relays or self.blocks_further(port):
+                # A label's amounts are read before the move, so the station must not have moved.
+                first = [c.target for label in station.sends for c in self.out[station[label]]]
+                if port not in first and port not in self.onward(first):
+                    return Reward(firings={port.name: amount(station.count())})
+            terms = [
+                rate * amount(station.count() - 1 if sender is station else station.count())
+                for sender, rate in self.completed(port)
+                if counts(sender)
+            ]
+        except MetTwice as error:
+            return Unanswerable(f"{error}, so its losses cannot be counted")
         return Reward(apply("add", *terms)) if terms else _NOTHING
+
+    @cached_property
+    def _following(self) -> Mapping[Station, Sequence[Station]]:
+        after = defaultdict(list)
+        for source, target, _ in self.connections:
+            after[source.station].append(target.station)
+        return after
 
     def _line(self, station: Station) -> TaggedView | Unanswerable:
         if station._line is None:
@@ -252,13 +259,6 @@ def _caveats(station: Station) -> Iterator[tuple[str, str]]:
             yield label, f"{caveat}; the station's is station('{station.name}').throughput"
 
 
-def _complement(chance: Expression) -> Expression:
-    """1 less a chance, without the rounding of ``1 - (1 - p)``."""
-    return (
-        chance.operands[1] if isinstance(chance, Apply) and chance.operator == "sub" else 1 - chance
-    )
-
-
 def _added(entries: Sequence[Entry]) -> Entry:
     rewards = [entry for entry in entries if isinstance(entry, Reward)]
     if len(rewards) < len(entries):
@@ -267,9 +267,3 @@ def _added(entries: Sequence[Entry]) -> Entry:
         return rewards[0] if rewards else _NOTHING
     firings = {name: amount for reward in rewards for name, amount in reward.firings.items()}
     return Reward(apply("add", *(reward.rate for reward in rewards)), firings)
-
-
-def _is_bypass(output: Port) -> bool:
-    station, label = output
-    rules = (rule for rules in station.inputs.values() for rule in rules)
-    return station._refuses is not None and any(rule.emits == label for rule in rules)

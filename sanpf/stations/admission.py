@@ -7,11 +7,12 @@ instead, and what is lost, are rates times the chance of being blocked, read bef
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 from sanpf.errors import ModelError
 from sanpf.model.checks import row_sums
-from sanpf.model.expressions import ZERO, Expression, apply
+from sanpf.model.expressions import ZERO, Apply, Expression, apply
 from sanpf.model.matrices import ROW_TOLERANCE
 from sanpf.model.moves import UP, Moves
 from sanpf.model.states import NATURALS, StateSpace
@@ -25,9 +26,7 @@ class MetTwice(ModelError):
     """A chain of moves comes back to a station, whose state it may have changed by then."""
 
     def __init__(self, station: Station) -> None:
-        super().__init__(
-            f"a chain of moves may meet station '{station.name}' twice before it is blocked"
-        )
+        super().__init__(f"a chain of moves may meet station '{station.name}' twice")
 
 
 class Admission:
@@ -100,27 +99,67 @@ class Admission:
 
     def lost(self, port: Port) -> Expression:
         """The rate of arrivals from sources that get to an input, and that a full buffer blocks."""
-        offered = self._offered(port) if self.may_block(port) else ZERO
-        chance = ZERO if offered is ZERO else self._blocked(port, lost=True)
-        return ZERO if chance is ZERO else offered * chance
+        if not (self.may_block(port) and port in self._after_sources):
+            return ZERO
+        chance = self._blocked(port, lost=True)
+        if chance is ZERO:
+            return ZERO
+        offered = [rate for sender, rate, _ in self._offered(port) if not sender._duties]
+        return apply("add", *offered) * chance if offered else ZERO
 
-    def _offered(self, port: Port, *later: Port) -> Expression:
-        """The rate at which sources send to an input, directly or through those that pass on."""
-        terms = []
+    def completed(self, port: Port) -> Iterator[tuple[Station, Expression]]:
+        """Each station whose timed moves get to an input, and the rate of those not blocked."""
+        for sender, rate, relays in self._offered(port, is_whole=True):
+            if self.blocks_further(port) and sender is port.station:
+                if not takes_customers(port):
+                    raise MetTwice(sender)
+            elif (chance := self._blocked(port, sender, *relays)) is not ZERO:
+                rate *= complement(chance)
+            yield sender, rate
+
+    def _offered(
+        self, port: Port, *later: Port, is_whole: bool = False
+    ) -> Iterator[tuple[Station, Expression, tuple[Station, ...]]]:
+        """Each way to an input: its timed sender, its rate, and the stations that pass it on.
+
+        Unless it `is_whole`, the ways through a deletion are left out.
+        """
         for source, _, chance in self.into[port]:
             station = source.station
-            if not station._duties:
-                terms.append(rate_of(source) * chance)
+            if source.label in station.outputs:
+                yield station, rate_of(source) * chance, ()
             for label, rules in station.inputs.items() if source in self.emitted else ():
-                relays = [rule[:2] for rule in rules if rule.emits == source.label]
-                # A customer whose deletion is blocked stays where it is.
-                if not relays or label in station._removes:
+                moves, entry = [r[:2] for r in rules if r.emits == source.label], station[label]
+                if not moves or (label in station._removes and not is_whole):
                     continue
-                if station[label] in (port, *later):
-                    raise MetTwice(station)
-                if (before := self._offered(station[label], port, *later)) is not ZERO:
-                    terms.append(before * _weight_of(station, relays) * chance)
-        return apply("add", *terms) if terms else ZERO
+                if entry in (port, *later) or (is_whole and not is_bypass(source)):
+                    raise MetTwice((later[-1] if later else port).station)
+                for sender, rate, relays in self._offered(entry, port, *later, is_whole=is_whole):
+                    if sender is not station:  # which has just made room
+                        yield sender, rate * _weight_of(station, moves) * chance, (*relays, station)
+
+    @cached_property
+    def _after_sources(self) -> set[Port]:
+        """The inputs that a source may reach at once."""
+        fed = (
+            port
+            for port in self.heard
+            if any(not c.source.station._duties for c in self.into[port])
+        )
+        return reached(fed, self._sets_off)
+
+
+def complement(chance: Expression) -> Expression:
+    """1 less a chance of being blocked, without the rounding of ``1 - (1 - p)``."""
+    is_difference = isinstance(chance, Apply) and chance.operator == "sub"
+    return chance.operands[1] if is_difference else 1 - chance
+
+
+def is_bypass(output: Port) -> bool:
+    """Whether customers who find its station full leave by this output at once."""
+    station, label = output
+    rules = (rule for rules in station.inputs.values() for rule in rules)
+    return station._refuses is not None and any(rule.emits == label for rule in rules)
 
 
 def rate_of(port: Port) -> Expression:

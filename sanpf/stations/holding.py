@@ -141,6 +141,7 @@ class _Holding(InOrder):
         held = blocked.table([blocked.held(state)[plain.name] for state in blocked.states])
         super().__init__(plain.name, plain._design, held)
         self._blocked = blocked
+        self._is_held = any(sender == self.name for sender, _ in blocked.joins)
 
     def _detours(self, output: str, target: str | None) -> Sequence[Detour]:
         blocked, name = self._blocked, (target or "").removesuffix(f".{ARRIVAL}")

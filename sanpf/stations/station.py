@@ -127,6 +127,8 @@ class Station(NoNumber):
     """Whether an arrival that finds so many customers is lost."""
     _holds_back = False
     """Whether an arrival from another station waits there, instead of being lost."""
+    _is_held = False
+    """Whether its served customers may wait for room, and so leave by another station's move."""
     _blocks = False
     """Whether an arrival from another station is served there again, instead of being lost."""
     _deletes: str | None = None
