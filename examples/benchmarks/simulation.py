@@ -2,7 +2,7 @@
 
 The first two tables use one thread, and watch each automaton's mean and each throughput. The two
 simulators are compared by the seconds that they need for the same stretch of simulated time: that
-of sanpf's last run in a solve to 1%. The whole solve also pays for tables, shorter runs and scouts.
+of sanpf's last run in a solve to 1%. A whole solve also pays for tables, shorter runs and restarts.
 
     python examples/benchmarks/simulation.py [lines] [ciw] [whole]
 """

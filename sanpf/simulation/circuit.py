@@ -16,8 +16,8 @@ from sanpf.model.states import StateSpace, Window
 
 from .kernel import OPERATIONS, RECORDS
 
-MARKS = Variable("@marks")
-"""How many marks the time has passed."""
+EPOCH = Variable("@epoch")
+"""How many observation times have passed."""
 
 _MOST_TABULATED = 4096
 """States of an automaton. Up to so many, a function of it is one table, which stays cached."""
@@ -54,7 +54,7 @@ class Circuit:
         self._equal: dict[Any, int] = {}
         # Each entry holds its expression, whose id would else be free for another.
         self._read: dict[tuple[int, str], tuple[int, Expression]] = {}
-        self._leaves = {name: self._leaf() for name in (*self.number, MARKS.automaton)}
+        self._leaves = {name: self._leaf() for name in (*self.number, EPOCH.automaton)}
         self._is_live = True
 
     def constant(self, value: float) -> int:
@@ -154,11 +154,11 @@ class Circuit:
         """The node of a number, a variable or a function of one small automaton; else None."""
         if not part.reads:
             return self.constant(part.value)
-        if part is MARKS:
-            return self._leaves[MARKS.automaton]
+        if part is EPOCH:
+            return self._leaves[EPOCH.automaton]
         if len(part.reads) > 2 or len(names := {name or own for name in part.reads}) > 1:
             return None
-        if (name := names.pop()) == MARKS.automaton:
+        if (name := names.pop()) == EPOCH.automaton:
             return None
         automaton = self.model.automaton(name)
         space, is_variable = automaton.states, isinstance(part, Variable)

@@ -22,9 +22,9 @@ from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.model import Model
 from sanpf.model.states import Window
 
-from .circuit import MARKS, width_of
+from .circuit import EPOCH, width_of
 from .kernel import Paths
-from .runs import Effort, Harvest, load_kernel, run
+from .runs import Effort, Output, load_kernel, run
 from .statistics import UNSEEN, is_heavy, unusual
 from .tables import Assembly, Probe
 
@@ -50,7 +50,7 @@ class Experiment(ABC):
     """Replications of a model, with the sums of the probes that have been asked for so far."""
 
     paths: Paths
-    last: Harvest
+    last: Output
 
     def __init__(self, model: Model, effort: Effort, halt: Expression = ZERO) -> None:
         self.model, self.effort, self._halt = model, effort, halt
@@ -68,11 +68,15 @@ class Experiment(ABC):
         if missing := [probe for probe in dict.fromkeys(probes) if probe not in self.last.sums]:
             self.last.sums.update(self._replay(missing, self.paths))
 
-    def window(self, name: str, reach: int = 0) -> Window:
+    def window(self, name: str, reach: int = 0, restarts: bool = True) -> Window:
         """The states of an automaton, from the lowest level visited to the highest."""
         automaton = self.model.automaton(name)
         number, width = self._assembled().numbers[name], width_of(automaton.states)
-        low, high = (int(codes[number]) // width for codes in (self.last.lows, self.last.highs))
+        own = np.s_[: None if restarts else self.count, number]
+        low, high = (
+            int(self.last.lows[own].min()) // width,
+            int(self.last.highs[own].max()) // width,
+        )
         return automaton.states.window((min(low, -reach), max(high, reach)))
 
     def allowance(self, probe: Probe, slot: int) -> float:
@@ -120,7 +124,7 @@ class Experiment(ABC):
         self.is_limited |= fits < factor
         return min(factor, fits) if fits >= _LEAST_GROWTH else 0.0
 
-    def _run(self, probes: Sequence[Probe], paths: Paths) -> Harvest | None:
+    def _run(self, probes: Sequence[Probe], paths: Paths) -> Output | None:
         """A run within the time left. Its seconds are added to `_took`."""
         assembly = self._assembled(probes, paths)
         load_kernel(assembly.tables, paths)
@@ -157,7 +161,7 @@ class Experiment(ABC):
         def read(node: Expression) -> Enclosure | None:
             if not isinstance(node, Variable):
                 return None
-            if node is MARKS:
+            if node is EPOCH:
                 return Enclosure.between(0, math.inf)
             column = self.window(node.automaton, reach).column(node)
             return Enclosure.between(column.min(), column.max())
@@ -167,11 +171,11 @@ class Experiment(ABC):
             random, windows = np.random.default_rng(0), partial(self.window, reach=reach)
             drawn = {
                 n: random.integers(windows(n).size, size=_DRAWS)
-                for n in sorted(probe.expression.reads - MARKS.reads)
+                for n in sorted(probe.expression.reads - EPOCH.reads)
             }
             values = probe.expression.evaluate(
                 lambda v: (
-                    np.ones(1) if v is MARKS else windows(v.automaton).column(v)[drawn[v.automaton]]
+                    np.ones(1) if v is EPOCH else windows(v.automaton).column(v)[drawn[v.automaton]]
                 )
             )
             if largest := np.abs(values[np.isfinite(values)]).max(initial=0):

@@ -38,8 +38,10 @@ FINISHED, STOPPED, BAD_NODE, BAD_PART, ENDLESS = range(5)
 
 MOST_STEPS = 10_000_000
 """Steps of one chain of labels, which take under a second. A longer one is taken as endless."""
-_MOST_SHAKEN_STEPS = 1000
+_MOST_PERTURBED_STEPS = 1000
 """Steps of one chain. Later ones have their true chances, without which it might never end."""
+_ASCENT_ODDS = 8
+"""For each clock, against a move away from a target. Most are then undone before the next one."""
 _MOST_WEIGHT = 1 + 1e-6
 """The sum of a reaction's chances, with room for the rounding that a model may have."""
 _LARGEST_RATE = 1e299
@@ -61,6 +63,7 @@ RECORDS = {
     "terms": _record("program scale", ("then", "i4"), *_LOOKUP),
     "rows": _record("first last", ("total", "f8")),
     "entries": _record("kind", ("step", "i8"), ("weight", "f8")),
+    "lookups": _record("", *_LOOKUP),
     "tallies": _record("node column"),
     "choices": _record("automaton first last", ("code", "i8"), ("below", "f8")),
 }
@@ -70,7 +73,7 @@ class Tables(NamedTuple):
     """A model and what is watched in it. `first` and `last` always bound a run of another array.
 
     A state of an automaton is a *code*: its level times the number of phases, plus its phase.
-    Node k is the code of automaton k, and the next node counts the marks that time has passed.
+    Node k is the code of automaton k, and the next node counts the observation times passed.
 
     Attributes
     ----------
@@ -107,30 +110,35 @@ class Tables(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """What to follow. `seeds`, `shakes` and `laws` have a row for each replication.
+    """What to follow. `seeds`, `perturbations` and `laws` have a row for each replication.
 
     Attributes
     ----------
-    shakes
-        How many marks pass before a replication is shaken, and by how many moves. Those take no
-        time, and are drawn with no regard to their rates; at mark 0, so is the start.
+    perturbations
+        How many of the `times` pass before a path is perturbed, by how many moves, and which row
+        of `distances` directs those, or -1. They take no time, and are drawn with no regard to
+        their rates; if no time passes first, so is the start.
     laws
         The cumulative laws that resets draw from.
-    marks, slots
-        Times, and for each the slot that receives what was watched since the one before.
+    times, slots
+        The observation times, and for each the slot for what was watched since the one before.
     repeats
         The paths of one replication, whose results are added up.
     instant
-        Whether to watch only at the marks.
+        Whether to watch only at those times.
+    distances, lookups
+        The distances of local states from some targets, and where each automaton's lie in a row.
     """
 
     seeds: Any
-    shakes: Any
+    perturbations: Any
     laws: Any
-    marks: Any
+    times: Any
     slots: Any
     repeats: int
     instant: bool
+    distances: Any = np.zeros((0, 0))
+    lookups: Any = np.zeros(0, RECORDS["lookups"])
 
 
 class Scratch(NamedTuple):
@@ -139,6 +147,7 @@ class Scratch(NamedTuple):
     sums: Any
     events: Any
     first_rates: Any
+    extents: Any
     lows: Any
     highs: Any
     codes: Any
@@ -149,7 +158,7 @@ class Scratch(NamedTuple):
     tree: Any
     hits: Any
     moved: Any
-    leanings: Any
+    biases: Any
     random: Any
 
     @staticmethod
@@ -160,6 +169,7 @@ class Scratch(NamedTuple):
             np.zeros((count, int(paths.slots.max()) + 1, tables.columns)),
             np.zeros(count, np.int64),
             np.zeros(count),
+            np.zeros((count, 3, tables.automata), np.int64),
             np.zeros(tables.automata, np.int64),
             np.zeros(tables.automata, np.int64),
             np.zeros(tables.automata, np.int64),
@@ -285,11 +295,11 @@ def _change(t: Tables, s: Scratch, index: int, value: float) -> int:
 
 
 @_inline
-def _wind(t: Tables, s: Scratch, clock: int, shaking: bool) -> None:
+def _set_rate(t: Tables, s: Scratch, clock: int, perturbing: bool) -> None:
     """Put a clock's rate in the tree. Sums are formed afresh, so rounding does not build up."""
     rate, place = s.values[t.clocks[clock].node], len(s.tree) // 2 + clock
-    if shaking and rate > 0:
-        rate = s.leanings[t.parts[t.clocks[clock].part].first]
+    if perturbing and rate > 0:
+        rate = s.biases[t.parts[t.clocks[clock].part].first]
     s.tree[place] = rate
     while place > 1:
         rate += s.tree[place ^ 1]
@@ -307,7 +317,7 @@ def _credit(node: Any, value: float, weight: float, sums: Any) -> None:
 
 
 @_inline
-def _propagate(t: Tables, s: Scratch, count: int, now: float, shaking: bool, sums: Any) -> int:
+def _propagate(t: Tables, s: Scratch, count: int, now: float, perturbing: bool, sums: Any) -> int:
     """Compute the `count` nodes that wait, and all that they change. Give a faulty one, or -1."""
     depth = 0
     while count:
@@ -325,7 +335,7 @@ def _propagate(t: Tables, s: Scratch, count: int, now: float, shaking: bool, sum
             s.values[index] = value
             if not 0 <= value < _LARGEST_RATE:
                 return index
-            _wind(t, s, node.at, shaking)
+            _set_rate(t, s, node.at, perturbing)
         elif node.operation == FORBID and value != 0:
             return index
         else:
@@ -334,7 +344,7 @@ def _propagate(t: Tables, s: Scratch, count: int, now: float, shaking: bool, sum
 
 
 @_inline
-def _ringing(s: Scratch) -> Any:
+def _next_clock(s: Scratch) -> Any:
     """Draw a clock in proportion to its rate."""
     tree, one, leaves = s.tree, np.uint64(1), np.uint64(len(s.tree) // 2)
     while True:
@@ -355,11 +365,11 @@ def _weight(t: Tables, s: Scratch, term: Any, code: int) -> float:
 
 
 @_inline
-def _choose_term(t: Tables, s: Scratch, part: Any, code: int, shaking: bool) -> Any:
+def _choose_term(t: Tables, s: Scratch, part: Any, code: int, perturbing: bool) -> Any:
     """Draw a term; -1 stands for a reaction's missing weight, and -2 for a faulty weight."""
     if part.kind == TIMED and part.last - part.first == 1:
         return np.int64(part.first) if s.values[t.terms[part.first].scale] > 0 else -2
-    total, leaning, only = 0.0, 0.0, -1
+    total, bias, only = 0.0, 0.0, -1
     for k in range(part.first, part.last):
         term = t.terms[k]
         if term.program < term.scale:
@@ -372,7 +382,7 @@ def _choose_term(t: Tables, s: Scratch, part: Any, code: int, shaking: bool) -> 
             return -2
         if weight > 0:
             only = k if total == 0 else -1
-            total, leaning = total + weight, leaning + s.leanings[k]
+            total, bias = total + weight, bias + s.biases[k]
     whole = total
     if part.kind != TIMED:
         if total > _MOST_WEIGHT:
@@ -380,26 +390,26 @@ def _choose_term(t: Tables, s: Scratch, part: Any, code: int, shaking: bool) -> 
         whole = max(total, 1.0)
     if total == 0 or (only >= 0 and whole == total):
         return only
-    if shaking:
-        whole = leaning + (part.kind == STAYS and total * _MOST_WEIGHT < 1)
+    if perturbing:
+        whole = bias + (part.kind == STAYS and total * _MOST_WEIGHT < 1)
     left = _uniform(s.random) * whole
     for k in range(part.first, part.last):
         weight = _weight(t, s, t.terms[k], code)
         if weight > 0:
-            left, only = left - (s.leanings[k] if shaking else weight), k
+            left, only = left - (s.biases[k] if perturbing else weight), k
             if left < 0:
                 return k
     return only if part.kind == TIMED else -1
 
 
 @_inline
-def _target(t: Tables, s: Scratch, part: Any, row: Any, laws: Any, shaking: bool) -> int:
+def _target(t: Tables, s: Scratch, part: Any, row: Any, laws: Any, perturbing: bool) -> int:
     """Draw an entry of a row, and give the code that it leads to."""
     place = row.first
     if row.last - place > 1:
-        left = _uniform(s.random) * (row.last - place if shaking else row.total)
+        left = _uniform(s.random) * (row.last - place if perturbing else row.total)
         while place < row.last - 1:
-            left -= 1.0 if shaking else t.entries[place].weight
+            left -= 1.0 if perturbing else t.entries[place].weight
             if left < 0:
                 break
             place += 1
@@ -416,12 +426,12 @@ def _target(t: Tables, s: Scratch, part: Any, row: Any, laws: Any, shaking: bool
 
 
 @_inline
-def _fire(t: Tables, s: Scratch, laws: Any, shaking: bool) -> tuple[int, bool, int, Any]:
+def _fire(t: Tables, s: Scratch, laws: Any, perturbing: bool) -> tuple[int, bool, int, Any]:
     """Follow one clock's chain on `codes`.
 
     Gives how many parts are listed in `moved`, whether none blocked, a status, and the last part.
     """
-    index, count, steps = np.int64(t.clocks[_ringing(s)].part), 0, 0
+    index, count, steps = np.int64(t.clocks[_next_clock(s)].part), 0, 0
     while index >= 0:
         part, steps = t.parts[index], steps + 1
         if steps > MOST_STEPS:
@@ -429,27 +439,39 @@ def _fire(t: Tables, s: Scratch, laws: Any, shaking: bool) -> tuple[int, bool, i
         if s.hits[index] == 0:
             s.moved[count], count = index, count + 1
         s.hits[index] += 1
-        code, shaken = s.codes[part.automaton], shaking and steps < _MOST_SHAKEN_STEPS
-        chosen = _choose_term(t, s, part, code, shaken)
+        code, perturbed = s.codes[part.automaton], perturbing and steps < _MOST_PERTURBED_STEPS
+        chosen = _choose_term(t, s, part, code, perturbed)
         if chosen < 0:
             return count, part.kind == STAYS, FINISHED if chosen == -1 else BAD_PART, index
         term = t.terms[np.uint32(chosen)]
-        s.codes[part.automaton] = _target(t, s, part, t.rows[_row(term, code)], laws, shaken)
+        s.codes[part.automaton] = _target(t, s, part, t.rows[_row(term, code)], laws, perturbed)
         index = np.int64(term.then)
     return count, True, FINISHED, index
 
 
 @_inline
+def _is_accepted(t: Tables, p: Paths, s: Scratch, target: int, count: int) -> bool:
+    """Whether a directed perturbation keeps a firing. A few that lead away may open a path."""
+    change = 0.0
+    for k in range(count):
+        automaton = t.parts[s.moved[k]].automaton
+        lookup = p.lookups[automaton]
+        change += p.distances[target, _row(lookup, s.codes[automaton])]
+        change -= p.distances[target, _row(lookup, np.int64(s.values[automaton]))]
+    return change <= 0 or _uniform(s.random) * _ASCENT_ODDS * (len(t.clocks) + 1) < 1
+
+
+@_inline
 def _conclude(
-    t: Tables, s: Scratch, count: int, worth: float, kept: bool, now: float, sums: Any
+    t: Tables, s: Scratch, count: int, weight: float, kept: bool, now: float, sums: Any
 ) -> int:
-    """Tally a firing with this `worth`, in the state before it. Then keep it, or undo it."""
+    """Tally a firing with this `weight`, in the state before it. Then keep it, or undo it."""
     for k in range(count):
         index = s.moved[k]
-        if worth > 0:
+        if weight > 0:
             for place in range(t.parts[index].first_tally, t.parts[index].last_tally):
                 tally = t.tallies[place]
-                sums[tally.column] += worth * s.hits[index] * s.values[tally.node]
+                sums[tally.column] += weight * s.hits[index] * s.values[tally.node]
         s.hits[index] = 0
     waiting = 0
     for k in range(count):
@@ -482,7 +504,7 @@ def _enter(t: Tables, s: Scratch, automaton: int, code: int, now: float, sums: A
 
 
 @_inline
-def _begin(t: Tables, s: Scratch, shaking: bool, sums: Any) -> int:
+def _begin(t: Tables, s: Scratch, perturbing: bool, sums: Any) -> int:
     """Draw a start. Give how many nodes then wait."""
     for k in range(len(t.watchers)):
         s.since[t.watchers[k]] = 0.0
@@ -490,7 +512,7 @@ def _begin(t: Tables, s: Scratch, shaking: bool, sums: Any) -> int:
     while choice.first < choice.last:
         low, high = np.int64(choice.first), np.int64(choice.last - 1)
         drawn = _uniform(s.random) if low < high else 0.0
-        if shaking:
+        if perturbing:
             low = high = low + np.int64(drawn * (high + 1 - low))
         while low < high:
             middle = (low + high + 1) // 2
@@ -503,51 +525,57 @@ def _begin(t: Tables, s: Scratch, shaking: bool, sums: Any) -> int:
 @_inline
 def _follow(t: Tables, p: Paths, s: Scratch, own: int, waiting: int, stop: Any) -> tuple[int, int]:
     """One path of replication `own`. Gives a status, and the node or part that it concerns."""
-    now, mark, shakes, laws = 0.0, 0, 0, p.laws[own]
-    due, sums = p.shakes[own, 1] > 0, s.sums[own, p.slots[0]]
-    waiting += _begin(t, s, due and p.shakes[own, 0] == 0, sums)
+    now, epoch, forced, laws = 0.0, 0, 0, p.laws[own]
+    due, target, sums = (
+        p.perturbations[own, 1] > 0,
+        p.perturbations[own, 2],
+        s.sums[own, p.slots[0]],
+    )
+    waiting += _begin(t, s, due and p.perturbations[own, 0] == 0, sums)
     while True:
-        faulty = _propagate(t, s, waiting, 0.0 if p.instant else now, shakes > 0, sums)
+        faulty = _propagate(t, s, waiting, 0.0 if p.instant else now, forced > 0, sums)
         if faulty >= 0:
             return BAD_NODE, faulty
         if stop[0]:
             return STOPPED, 0
-        if mark == len(p.marks):
+        if epoch == len(p.times):
             return FINISHED, 0
-        sums, waiting = s.sums[own, p.slots[mark]], 0
-        starts = due and mark == p.shakes[own, 0]
-        if starts or shakes == 1:
-            due, shakes = False, p.shakes[own, 1] * starts
+        sums, waiting = s.sums[own, p.slots[epoch]], 0
+        starts = due and epoch == p.perturbations[own, 0]
+        if starts or forced == 1:
+            due, forced = False, p.perturbations[own, 1] * starts
             for k in range(len(t.terms) * starts):
-                s.leanings[k] = -math.log(_uniform(s.random))
+                s.biases[k] = -math.log(_uniform(s.random)) if target < 0 else 1.0
             for k in range(len(t.clocks)):
-                _wind(t, s, k, shakes > 0)
+                _set_rate(t, s, k, forced > 0)
         halted = s.values[t.halt] != 0
-        total, worth, kept = 0.0 if halted else s.tree[1], 1.0 * (not p.instant), True
-        if shakes:
-            shakes, worth = shakes - 1, 0.0
+        total, weight, kept = 0.0 if halted else s.tree[1], 1.0 * (not p.instant), True
+        if forced:
+            forced, weight = forced - 1, 0.0
         else:
             if now == 0:
                 s.first_rates[own] = total
             now -= math.log(_uniform(s.random)) / total if total > 0 else -math.inf
-            if now >= p.marks[mark]:  # the clocks have no memory, so they start afresh from here
-                now, mark = p.marks[mark], mark + 1
+            if now >= p.times[epoch]:  # the clocks have no memory, so they start afresh from here
+                now, epoch = p.times[epoch], epoch + 1
                 for k in range(len(t.watchers)):
                     index = t.watchers[k]
                     weight = 1.0 if p.instant else now - s.since[index]
                     _credit(t.nodes[index], s.values[index], weight, sums)
                     s.since[index] = 0.0 if p.instant else now
                 if not halted:
-                    waiting = _change(t, s, t.automata, 1.0 * mark)
+                    waiting = _change(t, s, t.automata, 1.0 * epoch)
                 # At an instant, a firing that is tried and undone measures the rates of firings.
                 total *= p.instant
-                worth, kept = total, False
+                weight, kept = total, False
         if total > 0:
-            count, passed, status, part = _fire(t, s, laws, shakes > 0)
+            count, passed, status, part = _fire(t, s, laws, forced > 0)
             if status != FINISHED:
                 return status, part
+            if forced > 0 and target >= 0 and passed:
+                kept = _is_accepted(t, p, s, target, count)
             watched = 0.0 if p.instant else now
-            waiting += _conclude(t, s, count, worth * passed, kept and passed, watched, sums)
+            waiting += _conclude(t, s, count, weight * passed, kept and passed, watched, sums)
             s.events[own] += 1
 
 
@@ -569,4 +597,7 @@ def simulate(t: Tables, p: Paths, s: Scratch, stop: Any) -> tuple[int, int]:
             if status != FINISHED:
                 return status, place
             waiting = np.int64(0)
+        for k in range(t.automata):
+            s.extents[own, 0, k], s.extents[own, 1, k] = s.lows[k], s.highs[k]
+            s.extents[own, 2, k], s.lows[k], s.highs[k] = s.codes[k], 0, 0
     return FINISHED, 0

@@ -23,7 +23,7 @@ from sanpf.results.totals import AccountValues
 
 from .circuit import width_of
 from .experiment import MOST_GROWTH, Experiment
-from .longrun import LongRuns
+from .longrun import METASTABLE, LongRuns
 from .runs import Effort
 from .statistics import BATCHES, half_width, unusual
 from .tables import Probe
@@ -206,7 +206,9 @@ class SimulatedLaw(EstimatedSolution):
 
         def shortfall() -> float:
             nonlocal law
-            windows[:] = (experiment.window(automaton.name) for automaton in automata)
+            windows[:] = (
+                experiment.window(automaton.name, restarts=False) for automaton in automata
+            )
             index: Any = 0
             for automaton, window in zip(automata, windows, strict=True):
                 index = index * window.size + _position(automaton, window)
@@ -249,8 +251,8 @@ class SimulatedLongRun(SimulatedLaw):
         asked = map(self._measure, expected or filter(is_long_run, model.results.values()))
         self._runs = LongRuns(model, effort, (p for query in asked for p in probes_of(query)))
         super().__init__(self._runs)
-        if len(self._runs.lost):
-            warn(_LOST)
+        if self._runs.is_metastable:
+            warn(_WIDENED)
 
     @property
     def notes(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -259,12 +261,13 @@ class SimulatedLongRun(SimulatedLaw):
         length = f"{runs.count:,} replications ran for {runs.horizon:.3g} units of time each"
         notes = {
             f"{length}, of which {runs.warm / BATCHES:.0%} was warm-up": True,
-            "paths settle in different places, so the answers average over those, as reached from "
-            "the start": runs.is_split and not len(runs.lost),
+            "paths settle in different places, which the graph shows to be closed classes, so the "
+            "answers average over those, as reached from the start": runs.is_split
+            and not runs.is_metastable,
             "a station's measures are sums and ratios of means, each of which was held to tol": (
                 "_station_totals" in vars(self)
             ),
-            _LOST: len(runs.lost),
+            _WIDENED: runs.is_metastable,
             "a limit cut the run short, so the same seed may give another answer": runs.is_limited,
         }
         return tuple(note for note, holds in notes.items() if holds)
@@ -301,10 +304,7 @@ class SimulatedLongRun(SimulatedLaw):
         return super()._never_seen(query, error)
 
 
-_LOST = (
-    "the chain can reach states that it does not come back from in the time simulated; the long "
-    "run may be spent there, so the errors allow for that"
-)
+_WIDENED = f"{METASTABLE}; the long run may be spent in any of them, so the errors cover them all"
 
 
 def probes_of(query: Query) -> Iterator[Probe]:

@@ -42,7 +42,7 @@ class Effort:
     progress: Callable[[int, float], None] | None = None
 
 
-class Harvest(NamedTuple):
+class Output(NamedTuple):
     """What the paths gave.
 
     Attributes
@@ -51,8 +51,8 @@ class Harvest(NamedTuple):
         By probe, an array over replications, slots and its columns.
     events, first_rates
         For each replication, the moves tried, and the total rate at its start.
-    lows, highs
-        For each automaton, bounds on the codes that it took.
+    lows, highs, ends
+        By replication and automaton, bounds on the codes that it took, and its last code.
     """
 
     sums: dict[Probe, Any]
@@ -60,14 +60,15 @@ class Harvest(NamedTuple):
     first_rates: Any
     lows: Any
     highs: Any
+    ends: Any
 
 
 def load_kernel(tables: Tables, paths: Paths) -> None:
     """Compile the kernel or read it from the cache, which no time limit should pay for."""
-    _task(tables, _share(paths, slice(0)), np.zeros(1, np.int8), np.inf)
+    _task(tables, subset(paths, slice(0)), np.zeros(1, np.int8), np.inf)
 
 
-def run(assembly: Assembly, paths: Paths, effort: Effort, seconds: float) -> Harvest | None:
+def run(assembly: Assembly, paths: Paths, effort: Effort, seconds: float) -> Output | None:
     """Follow the paths; None if that takes more than `seconds`."""
     count, deadline, stop = len(paths.seeds), time.monotonic() + seconds, np.zeros(1, np.int8)
     most = _TASKS_ON_EXECUTOR if effort.executor else _TASKS_A_THREAD * effort.threads
@@ -78,7 +79,7 @@ def run(assembly: Assembly, paths: Paths, effort: Effort, seconds: float) -> Har
         remote = seconds if effort.executor else np.inf
         futures = []
         for first in range(0, count, step):
-            share = _share(paths, slice(first, first + step))
+            share = subset(paths, slice(first, first + step))
             futures.append(pool.submit(_task, assembly.tables, share, stop, remote))
             stack.callback(futures[-1].cancel)
         done: list[Any] = []
@@ -94,15 +95,15 @@ def run(assembly: Assembly, paths: Paths, effort: Effort, seconds: float) -> Har
             if status != kernel.FINISHED:
                 raise assembly.fault(status, place, codes)
             done.append(found)
-    sums, events, rates, lows, highs = zip(*done, strict=True)
-    joined = np.concatenate(sums)
-    by_probe = {probe: joined[..., columns] for probe, columns in assembly.columns.items()}
-    ranges = np.min(lows, axis=0), np.max(highs, axis=0)
-    return Harvest(by_probe, np.concatenate(events), np.concatenate(rates), *ranges)
+    sums, events, rates, extents = map(np.concatenate, zip(*done, strict=True))
+    by_probe = {probe: sums[..., columns] for probe, columns in assembly.columns.items()}
+    return Output(by_probe, events, rates, *extents.swapaxes(0, 1))
 
 
-def _share(paths: Paths, rows: slice) -> Paths:
-    return paths._replace(seeds=paths.seeds[rows], shakes=paths.shakes[rows], laws=paths.laws[rows])
+def subset(paths: Paths, rows: slice) -> Paths:
+    """Only some of the paths."""
+    own = {name: getattr(paths, name)[rows] for name in ("seeds", "perturbations", "laws")}
+    return paths._replace(**own)
 
 
 def _task(tables: Tables, paths: Paths, stop: Any, seconds: float) -> Sequence[Any]:
@@ -115,7 +116,7 @@ def _task(tables: Tables, paths: Paths, stop: Any, seconds: float) -> Sequence[A
         timer.start()
     status, place = kernel.simulate(tables, paths, scratch, stop)
     timer.cancel()
-    return status, place, scratch.codes, *scratch[:5]
+    return status, place, scratch.codes, *scratch[:4]
 
 
 def _apart(array: Any) -> Any:

@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import fdtri, stdtrit
 
 BATCHES = 16
 """Batches of a replication. At most half are warm-up, which leaves eight to test."""
@@ -21,14 +21,18 @@ _MOST_CORRELATION = 0.3
 """Between neighbouring batches. A batch is then twice as long as the chain remembers."""
 _CORRELATION_NOISE = 0.9
 """Three standard deviations of the correlation that one replication's batches show by chance."""
-_APART = 10
-"""Times the variance between replications that their batches explain. Chance gives up to 5."""
+_APART = 2.5
+"""A factor on the variance between replications, for the correlation of their batches."""
+_APART_BY_CHANCE = 1e-7
+"""For each quantity. The variance of 32 replications is then 3 to 4 times what is expected."""
+_TREND = 0.7
+"""A correlation of one path's neighbouring batches. A drift gives over 0.9, chance under 0.7."""
 _TAIL = 20
 """The largest values, from which the tail is judged to within a quarter."""
-_STRAY = 2
+_OUTSIDE = 2
 """Standard deviations of a batch, beyond the range of all the batches that it is compared with."""
 LAST_BATCHES = 4
-"""Batches. A scout is lost if it is astray in so many at the end, which chance does not explain."""
+"""Batches. Chance does not keep a path outside the others' range in so many at the end."""
 
 
 def quantile(count: int, chance: float = 0.05) -> float:
@@ -102,15 +106,35 @@ def varies(cells: Any) -> Any:
 
 
 def apart(cells: Any) -> bool:
-    """Whether the replications keep to different levels, as in different closed classes."""
+    """Whether the replications keep to different levels, by an analysis of variance."""
     within = cells.var(axis=1, ddof=1).mean(axis=0) / cells.shape[1]
     rounding = (_ROUNDING * np.abs(cells).max(axis=(0, 1))) ** 2
-    return bool((cells.mean(axis=1).var(axis=0, ddof=1) > _APART * within + rounding).any())
+    count, batches, _ = cells.shape
+    ratio = _APART * fdtri(count - 1, count * (batches - 1), 1 - _APART_BY_CHANCE)
+    return bool((cells.mean(axis=1).var(axis=0, ddof=1) > ratio * within + rounding).any())
 
 
-def astray(scouts: Any, low: Any, high: Any, cells: Any) -> Any:
-    """For each scout, whether some quantity ends well outside the range from `low` to `high`."""
-    margin = _STRAY * np.sqrt(cells.var(axis=1).mean(axis=0))
+def outside(paths: Any, low: Any, high: Any, cells: Any, batches: int = LAST_BATCHES) -> Any:
+    """By path and quantity, whether the last `batches` are well outside `low` to `high`."""
+    margin = _OUTSIDE * np.sqrt(cells.var(axis=1).mean(axis=0))
     margin = margin + _ROUNDING * np.abs(cells).max(axis=(0, 1))
-    last = scouts[:, -LAST_BATCHES:]
-    return ((last.min(axis=1) > high + margin) | (last.max(axis=1) < low - margin)).any(axis=1)
+    last = paths[:, -batches:]
+    return (last.min(axis=1) > high + margin) | (last.max(axis=1) < low - margin)
+
+
+def agree(cells: Any, others: Any) -> bool:
+    """Whether the replications keep to one level, and some other paths end there too."""
+    if not len(cells):
+        return True
+    if len(cells) > 1 and apart(cells):
+        return False
+    return not outside(others, cells.min(axis=(0, 1)), cells.max(axis=(0, 1)), cells).any()
+
+
+def trapped(paths: Any, low: Any, high: Any, cells: Any) -> Any:
+    """For each path, whether it stays outside throughout, with no trend to bring it back."""
+    stays = outside(paths, low, high, cells, paths.shape[1])
+    away = outside(paths, low, high, cells) | outside(paths[:, ::-1], low, high, cells)
+    steps = (np.diff(paths, axis=1) ** 2).mean(axis=1)
+    trend = varies(paths) & (steps < 2 * (1 - _TREND) * paths.var(axis=1, ddof=1))
+    return stays.any(axis=1) & ~(away & trend).any(axis=1)

@@ -68,8 +68,22 @@ class _Tabulated(NamedTuple):
     totals: Any
 
 
+class Step(NamedTuple):
+    """One part of a firing: moves of an automaton, each with the next step, or -1 for none."""
+
+    automaton: Automaton
+    kind: int
+    ways: Sequence[tuple[Moves, int]]
+
+
 class Assembly:
-    """The `tables` of a model, with the words for what the kernel may find faulty in them."""
+    """The `tables` of a model, with the words for what the kernel may find faulty in them.
+
+    Attributes
+    ----------
+    steps, clocks
+        The kernel's parts in the model's terms, and the rate and first step of each clock.
+    """
 
     def __init__(self, model: Model, probes: Sequence[Probe], halt: Expression = ZERO) -> None:
         self.model = model
@@ -80,6 +94,7 @@ class Assembly:
         self._blocks = {name: [np.zeros(0, RECORDS[name])] for name in ("rows", "entries")}
         self._sizes = dict.fromkeys(self._blocks, 0)
         self._lists: dict[str, list[Any]] = {n: [] for n in ("clocks", "parts", "terms", "tallies")}
+        self.steps, self.clocks = list[Step](), list[tuple[Expression, int]]()
         self._titles: list[str] = []
         self._faults: dict[int, str] = {}
         self._amounts: dict[str | None, list[tuple[int, int]]] = defaultdict(list)
@@ -164,6 +179,7 @@ class Assembly:
             node = circuit.sink("clock", circuit.apply("mul", factors), len(clocks))
             self._faults[node] = f"{title} has a rate that is negative or not finite"
             clocks.append((node, then))
+            self.clocks.append((rate, then))
 
     def _part(
         self,
@@ -191,6 +207,7 @@ class Assembly:
         law = self._law_at.get(name, 0), self._laws.get(name, 0)
         self._lists["parts"].append((circuit.number[name], kind, *runs, *law))
         self._titles.append(title)
+        self.steps.append(Step(automaton, kind, ways))
         return circuit.apply("add", rates)
 
     def _terms(self, automaton: Automaton, moves: Moves) -> list[tuple[Expression, _Tabulated]]:

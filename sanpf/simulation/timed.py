@@ -14,7 +14,7 @@ from sanpf.model.expressions import ZERO, Expression, apply, state
 from sanpf.model.model import Model
 from sanpf.model.queries import LongRun, Reward
 
-from .circuit import MARKS
+from .circuit import EPOCH
 from .experiment import MOST_CELLS, MOST_GROWTH, REPLICATIONS, Experiment
 from .kernel import Paths
 from .law import SimulatedLaw, SimulatedLongRun, probes_of
@@ -39,7 +39,7 @@ class ShortRuns(Experiment):
         halt: Expression = ZERO,
     ) -> None:
         super().__init__(model, effort, halt)
-        self._marks, self._instant = np.array(times, float), instant
+        self._times, self._instant = np.array(times, float), instant
         self._groups, self._laws = _MOST_GROUPS, np.zeros((_MOST_GROUPS, 0))
         if resetting := law_sizes(model):  # each replication keeps a law of its own
             law = SimulatedLongRun(model, effort)
@@ -74,20 +74,20 @@ class ShortRuns(Experiment):
         return self.count * self.paths.repeats
 
     def duration(self, slot: int) -> float:
-        return 1.0 if self._instant else float(self._marks[slot])
+        return 1.0 if self._instant else float(self._times[slot])
 
     def _unit(self, probe: Probe, slot: int) -> float:
         if not self._instant:
             return 1.0 if probe.action else self.duration(slot)
-        pace = self.events / self.looks / (self._marks[-1] or math.inf)
-        return max(pace, self.last.first_rates.max()) if probe.action else 1.0
+        rate = self.events / self.looks / (self._times[-1] or math.inf)
+        return max(rate, self.last.first_rates.max()) if probe.action else 1.0
 
     def _try(self, total: int, probes: list[Probe]) -> bool:
-        fits = MOST_CELLS // (len(self._marks) * max(len(probes), 1))
+        fits = MOST_CELLS // (len(self._times) * max(len(probes), 1))
         count = min(total, self._groups, max(fits, REPLICATIONS))
-        unshaken, slots = np.zeros((count, 2), np.int64), np.arange(len(self._marks))
-        shared = self._marks, slots, -(-total // count), self._instant
-        paths = Paths(self._seeds(count), unshaken, self._laws[:count], *shared)
+        unperturbed, slots = np.zeros((count, 3), np.int64), np.arange(len(self._times))
+        shared = self._times, slots, -(-total // count), self._instant
+        paths = Paths(self._seeds(count), unperturbed, self._laws[:count], *shared)
         self._took, self._runs = 0.0, self._runs + 1
         if found := self._run(probes, paths):
             self.paths, self.last, self.count, self._histograms = paths, found, count, {}
@@ -129,8 +129,8 @@ class SimulatedMeasures:
 
     def laws(self, times: Sequence[float]) -> list[SimulatedInstant]:
         """The law at each time, from the same paths."""
-        marks, slots = np.unique(times, return_inverse=True)
-        runs = ShortRuns(self.model, self.effort, marks.tolist() or [0.0], True)
+        distinct, slots = np.unique(times, return_inverse=True)
+        runs = ShortRuns(self.model, self.effort, distinct.tolist() or [0.0], True)
         return [SimulatedInstant(runs, *pair) for pair in zip(slots.tolist(), times, strict=True)]
 
     def instant(self, reward: Reward, times: Sequence[float]) -> MeasuredArray:
@@ -152,7 +152,7 @@ class SimulatedMeasures:
         negated: bool = False,
     ) -> MeasuredArray:
         """The chance that `goal` holds at a time from `start` to each end, and `hold` till then."""
-        met = apply("and", goal, *[MARKS > 0] * (start > 0))
+        met = apply("and", goal, *[EPOCH > 0] * (start > 0))
         reward = Reward(apply("not", met) if negated else met)
         halt = apply("or", met, apply("not", hold))
         return self._over(reward, ends, True, [start] * (start > 0), halt)
@@ -176,8 +176,8 @@ class SimulatedMeasures:
         before: Sequence[float] = (),
         halt: Expression = ZERO,
     ) -> MeasuredArray:
-        (marks, slots), query = np.unique(times, return_inverse=True), LongRun(reward)
-        every = [*before, *marks] or [0.0]
+        (distinct, slots), query = np.unique(times, return_inverse=True), LongRun(reward)
+        every = [*before, *distinct] or [0.0]
         runs = ShortRuns(self.model, self.effort, every, instant, probes_of(query), halt)
         found = [SimulatedLaw(runs, len(before) + slot)._answer(query) for slot in slots.tolist()]
         values = np.array([each.value for each in found]).view(MeasuredArray)
