@@ -13,6 +13,7 @@ from __future__ import annotations
 import itertools
 import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,7 +21,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from sanpf.audit.balance import INDEPENDENT, Refuted
-from sanpf.errors import NoProductForm, NotConverged, TooLarge
+from sanpf.errors import NoProductForm, NotConverged, TooLarge, without_warnings
 from sanpf.model.labels import step_label
 from sanpf.model.model import Model
 from sanpf.numerical.cuts.guided import choose_cut, with_fixed_resets
@@ -230,7 +231,9 @@ def compare(
         if exact is not None:
             cut, error = choose_cut(exact, truncate, result.notes)
             model, slack = with_fixed_resets(exact, result.notes), slack + error
-        return solve(model, method, tol, cut)
+        # Where the product form has chosen the cuts, its note says what they leave out.
+        with nullcontext() if exact is None else without_warnings():
+            return solve(model, method, tol, cut)
 
     for method in (method for method in routes if not method.is_product_form):
         _run(result, method.name, partial(solve_numerically, method.name))

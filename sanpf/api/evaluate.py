@@ -11,9 +11,9 @@ from typing import Any, Unpack, cast
 
 from descriptors.arrays import Vector
 from descriptors.settings import MEASURE_MARGIN
-from sanpf.errors import ModelError, TooClose, TooLarge
+from sanpf.errors import ModelError, TooLarge
 from sanpf.model.checks import unknown
-from sanpf.model.expressions import ONE, Apply, Expression, Parameter, Variable, apply
+from sanpf.model.expressions import Apply, Expression, Parameter, Variable
 from sanpf.model.model import Model
 from sanpf.model.queries import (
     Accumulated,
@@ -35,9 +35,9 @@ from sanpf.model.queries import (
 )
 from sanpf.numerical.building import compile_closed
 from sanpf.numerical.csl.checker import Checker
-from sanpf.numerical.lumped.measures import LumpedMeasures
+from sanpf.numerical.cuts.given import named, warn_of_cut
+from sanpf.numerical.cuts.abstraction import met_sides
 from sanpf.numerical.measures import Measures
-from sanpf.numerical.truncation import sides
 from sanpf.results.derived import SMALLEST_RELATIVE, derived_value, derived_within
 from sanpf.results.estimates import EstimatedSolution
 from sanpf.results.solution import Solution
@@ -172,12 +172,18 @@ class Evaluation:
                 "nested operators, filters, X, A and E need a value in every state, and this model "
                 "has infinitely many; give truncate, or give its int variables a range"
             )
-        return Checker(compile_closed(self.network, truncate), self.measures.settings)
+        compiled = compile_closed(self.network, truncate)
+        if met := met_sides(compiled):
+            cuts = named(compiled.space.cuts, met)
+            warn_of_cut(f"a formula is read in every state, also at {cuts}")
+        return Checker(compiled, self.measures.settings)
 
     @property
     def printed(self) -> list[str]:
-        """The lines that print filters have made."""
-        return self.checker.printed if "checker" in vars(self) else []
+        """The lines that print filters have made, and the notes on measures over time."""
+        notes = getattr(vars(self).get("measures"), "notes", ())
+        lines = self.checker.printed if "checker" in vars(self) else []
+        return [*lines, *(f"note: {note}" for note in dict.fromkeys(notes))]
 
     def range_over_starts(self, query: Query) -> tuple[float, float] | None:
         """The least and greatest value from one initial state, if `answer` gives their mean."""
@@ -313,24 +319,6 @@ class Evaluation:
                 raise ModelError(reason)
 
     def _possible(self, query: Query) -> bool:
-        """The graph of a cut model speaks for the infinite one only if no path meets a cut."""
         if self.network.finite or self.options.get("truncate") is not None:
             return self.measures.possible(query)
-        if abs(self._answer(query)) > SMALLEST_RELATIVE:
-            return True
-        if self._may_meet_a_cut(query):
-            raise TooClose(
-                "whether this is exactly 0 or 1 is too close to call on an infinite model; "
-                "ask for the value with =?, or give truncate"
-            )
-        return self.measures.possible(query)
-
-    def _may_meet_a_cut(self, query: Query) -> bool:
-        if isinstance(self.measures, LumpedMeasures):  # each of its questions has its own cuts
-            return True
-        open_: Expression = ~query.goal if isinstance(query, RewardUntil) else ONE
-        if isinstance(query, Until):
-            open_ = query.hold if query.start else query.hold & ~query.goal
-        cuts = self.measures.compiled.space.cuts
-        edges = (Variable(n, "@level") == cuts[n][sign > 0] for n, sign in sides(self.network))
-        return self.measures.possible(Until(apply("or", *edges) & open_, open_))
+        return abs(self._answer(query)) > SMALLEST_RELATIVE or self.measures.possible(query)

@@ -13,14 +13,13 @@ from sanpf.model.expressions import Variable, is_condition
 from sanpf.model.queries import Next, OverStates, Possible, Query, complement, with_amounts
 from sanpf.numerical.adjoint.posing import Posed, is_endless
 from sanpf.numerical.advice import advised
+from sanpf.numerical.cuts.given import PROMISED
 from sanpf.numerical.truncation import sides
 from sanpf.results.derived import SMALLEST_RELATIVE, derived_bounds
 
 from .evaluate import Evaluation
 from .examination import Examination, Formula
 
-_PROMISED = 100
-"""Times `tol`: the relative error that an answer may have, which is 1e-8 by default."""
 _WIDE = 1000
 """Times `tol`. An interval that is relatively wider has missed its aim a hundredfold."""
 
@@ -67,9 +66,9 @@ class Prover:
             low, high = max(low, Fraction(0)), min(high, Fraction(1))
         size = posed.size()
         miss = max(low - value, value - high) - float(SMALLEST_RELATIVE)
-        if miss > _PROMISED * tol * size and (gross := with_amounts(part, abs)) is not None:
+        if miss > PROMISED * tol * size and (gross := with_amounts(part, abs)) is not None:
             size = self._evaluation.answer(gross)  # gains and losses may cancel within each state
-        if not miss <= _PROMISED * tol * size:
+        if not miss <= PROMISED * tol * size:
             raise Contradicted(
                 f"the answer {value:.12g} lies outside the proved interval [{float(low):.12g}, "
                 f"{float(high):.12g}]. That is a fault in sanpf; please report it, with the model"

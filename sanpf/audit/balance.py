@@ -16,10 +16,10 @@ import numpy as np
 
 from sanpf.errors import NoProductForm
 from sanpf.model.expressions import Expression
-from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.model import Model
 from sanpf.model.patterns import Shift
 from sanpf.model.states import Integers, Window
+from sanpf.model.thresholds import own_threshold
 from sanpf.results.solution import Check
 
 from .claim import Changes, Claim, Reals
@@ -80,7 +80,8 @@ def _reaches(model: Model, steps: Steps) -> tuple[list[int], list[int]]:
         number, space = step.automaton, model.automata[step.automaton].states
         if not space.finite:
             reach = step.pattern.reach(space)
-            tested = min(max(map(levels_named, step.own)), _HIGHEST_NAMED) if step.own else 0
+            switches = (own_threshold(each, space, proved=False) for each in step.own)
+            tested = min(max(switches, default=0), _HIGHEST_NAMED)
             named[number] = max(named[number], reach, tested)
             if isinstance(step.pattern, Shift):
                 stride[number] = max(stride[number], reach)

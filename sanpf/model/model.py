@@ -26,6 +26,7 @@ from .matrices import ROW_TOLERANCE
 from .moves import Moves, Replacement
 from .queries import Derived, LongRun, Query, RewardUntil, Until
 from .slips import check_brackets, idle_parts, is_zero
+from .states import StateSpace
 from .synchronisations import Domino, Event, Part, Synchronisation
 
 Kind = TypeVar("Kind", bound="Model")
@@ -162,6 +163,10 @@ class Model:
         if not isinstance(name, str) or name not in self._by_name:
             raise unknown("automaton", name, self._by_name)
         return self._by_name[name]
+
+    def space(self, name: str) -> StateSpace:
+        """The states of the automaton with this name."""
+        return self._by_name[name].states
 
     def actions_named(self, name: str) -> list[str]:
         """The action with this name; or if there is none, all that are named ``name@...``."""

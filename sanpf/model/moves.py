@@ -14,10 +14,10 @@ from sanpf.errors import ModelError
 
 from .expressions import ONE, Constant, Expression, as_condition, as_expression
 from .expressions.operators import multiply
-from .expressions.thresholds import levels_named
 from .matrices import read_matrix
 from .patterns import Arcs, Entries, Jump, Law, Matrix, Pattern, Reset, Shift
 from .states import StateSpace, Window
+from .thresholds import own_threshold
 
 Replacement = Callable[[Expression], Expression | None]
 
@@ -96,11 +96,11 @@ class Moves:
         return Moves(tuple(Scaled(c.substitute(replace), p) for c, p in self.terms))
 
     def reach(self, space: StateSpace) -> int:
-        """The largest level that a pattern names or that a coefficient could single out."""
+        """The largest level that a pattern names, or at which a coefficient of its own switches."""
         reach = max((pattern.reach(space) for _, pattern in self.terms), default=0)
         for coefficient, _ in self.terms:
             if coefficient.reads:
-                reach = max(reach, levels_named(coefficient))
+                reach = max(reach, own_threshold(coefficient, space, proved=False))
         return reach
 
     def entries(self, window: Window, law: Law | None = None) -> Entries:

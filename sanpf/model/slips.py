@@ -20,12 +20,12 @@ from sanpf.errors import ModelError
 from .automaton import Automaton
 from .expressions import ONE, OWN, Apply, Expression, Variable, apply, is_condition
 from .expressions.operators import COMPARISONS
-from .expressions.thresholds import levels_named
 from .labels import Label
 from .moves import Moves
 from .patterns import Pattern
 from .states import StateSpace, Window
 from .synchronisations import Domino, Event, Part
+from .thresholds import threshold
 
 Finder = Callable[[str], Automaton]
 
@@ -152,10 +152,11 @@ def _everywhere(
     owners = {name: own if own and name == OWN else find(name) for name in expression.reads}
     automata = list(dict.fromkeys(owners.values()))
     endless = sum(not automaton.states.finite for automaton in automata)
-    # Named levels are found for one automaton at a time, so they say nothing of a sum of several.
+    # A test on several automata may first hold past the threshold of each.
     if endless and any(map(_switches_on_several, expression.nodes())):
         return None
-    reach, windows = levels_named(expression) if endless else 0, {}
+    reach = threshold(expression, lambda name: owners[name].states, proved=False) if endless else 0
+    windows = {}
     for automaton in automata:
         if (window := _window(automaton.states, expression, reach)) is None:
             return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,21 +14,23 @@ from descriptors.arrays import Vector
 from descriptors.settings import MEASURE_MARGIN
 from descriptors.timed import passage
 from descriptors.timed.evolution import LAW_FLOOR, Evolution
-from sanpf.errors import NotConverged
-from sanpf.model.expressions import ZERO, Expression, Variable
-from sanpf.model.expressions.thresholds import levels_named
+from sanpf.errors import NotConverged, TooClose
+from sanpf.model.expressions import ZERO, Expression, Variable, apply
 from sanpf.model.model import Model
 from sanpf.model.queries import Accumulated, Instant, LongRun, Query, Reward, RewardUntil, Until
+from sanpf.model.thresholds import last_feature
 
 from . import truncation
 from .advice import advised
 from .building import compile_closed
 from .compile.compiled import Compiled
+from .cuts import given
+from .cuts.abstraction import Abstraction, at_cut, met_sides
+from .cuts.deepening import MOST_STATES_IN_SEARCH
 from .cuts.horizon import growth
 from .cuts.law import ChainLaw
 from .cuts.travel import loss_rates
 from .law import VectorLaw, state_count
-from .levels.repetition import hidden_threshold
 from .resets import resetting
 from .truncation import Side, depth
 
@@ -39,6 +41,8 @@ _MOST_CUTS = 12
 """Moves of a cut. Each may double the level, and solves the question again."""
 _TOUCH_SHARE = 1e-3
 """Share of `tol` that may touch a cut, so that means, which weigh the level, stay within it."""
+_ROUGH_TOL = 1e-4
+"""Relative. The share of paths that meet a given cut is told to three digits."""
 _OUT_OF_REACH = 1e-250
 """Probability. It is below any that is promised, and above the mark of a mere possibility."""
 
@@ -62,6 +66,7 @@ class Measures:
             else truncation.given_cuts(model, truncate)
         )
         self._compiled: Compiled | None = None
+        self.notes: list[str] = []
         if self._free_cuts and resetting(model):  # a reset lands anywhere in the stationary law
             self._cuts = ChainLaw(model, settings, None, comm).cuts
         self._first = self._cuts
@@ -91,7 +96,11 @@ class Measures:
         """The law at each time, in one pass."""
         touched = self._widen_for(max(times, default=0)) if self._free_cuts else 0.0
         vectors = self._evolution(self.compiled).laws(times)
-        return [TransientLaw(self, t, v, touched) for t, v in zip(times, vectors, strict=True)]
+        laws = [TransientLaw(self, t, v, touched) for t, v in zip(times, vectors, strict=True)]
+        if not self._free_cuts:
+            for law, share in zip(laws, self._tell_of_cuts(times, ZERO, 1.0), strict=True):
+                law.notes += (f"{given.share(share)} of the paths have met a cut",) * bool(share)
+        return laws
 
     def instant(self, reward: Reward, times: Sequence[float]) -> Vector:
         """The mean reward rate at each time."""
@@ -116,7 +125,25 @@ class Measures:
 
     @advised()
     def possible(self, query: Query) -> bool:
-        """Whether the graph, within the cuts, lets a probability or a reward be other than 0."""
+        """Whether the graph lets a probability or a reward be other than 0."""
+        while not self._is_possible(query):
+            if not self._free_cuts:
+                self._tell_of_cuts([math.inf], _decided(query), 0.0)
+            if not (self._free_cuts and self._may_be_possible(query)):
+                return False
+            met = met_sides(self.compiled)
+            is_deep = any(
+                depth(self._cuts, s) >= 2**_MOST_CUTS * depth(self._first, s) for s in met
+            )
+            if is_deep or self.states * 2 ** len(met) > MOST_STATES_IN_SEARCH:
+                raise TooClose(
+                    "whether this is exactly 0 or 1 is too close to call on an infinite model; "
+                    "ask for the value with =?, or give truncate"
+                )
+            self._widen(met, others=False)
+        return True
+
+    def _is_possible(self, query: Query) -> bool:
         compiled, chain = self.compiled, self.compiled.descriptor
         seeds = chain.support(chain.initial())
         match query:
@@ -136,6 +163,12 @@ class Measures:
                 seen = chain.reached(seeds, ~compiled.region(goal))
         return (seen & chain.support(compiled.reward_rates(reward))).count() > 0
 
+    def _may_be_possible(self, query: Query) -> bool:
+        """Whether paths beyond the cuts may make an answer other than 0."""
+        if not met_sides(self.compiled):
+            return False
+        return Abstraction.of(self.compiled).allows(query, self.compiled.descriptor)
+
     def reward_until(self, reward: Reward, goal: Expression) -> float:
         """The mean reward earned before `goal` first holds."""
 
@@ -152,7 +185,9 @@ class Measures:
             chain, regions = compiled.descriptor, [compiled.region(t) for t in targets]
             return passage.first_visits(chain, chain.initial(), regions, self.settings)
 
-        return self._answer(compute, targets, [math.inf], sum((t != 0 for t in targets), ZERO) != 0)
+        decided = sum((target != 0 for target in targets), ZERO) != 0
+        questions = [Until(target, ~decided) for target in targets]
+        return self._answer(compute, targets, [math.inf], decided, questions)
 
     def _until(
         self, goal: Expression, hold: Expression, start: float, ends: Sequence[float], negated: bool
@@ -163,8 +198,9 @@ class Measures:
                 chain, chain.initial(), *regions, ends, self.settings, start, negated
             )
 
-        decided = ~hold if start else ~hold | goal
-        return self._answer(compute, [goal, hold], ends, decided)
+        questions = [Until(goal, hold, start, end, negated) for end in ends]
+        decided = _decided(Until(goal, hold, start))
+        return self._answer(compute, [goal, hold], ends, decided, questions)
 
     def _earned(self, compiled: Compiled, rates: Vector, times: Sequence[float]) -> Vector:
         evolution, values = self._evolution(compiled), np.zeros(len(times))
@@ -214,7 +250,15 @@ class Measures:
         def compute(compiled: Compiled) -> Vector:
             return total(compiled, compiled.reward_rates(reward))
 
-        return self._answer(compute, [goal, *reward.expressions], times, goal, shares)
+        def largest() -> Vector:
+            rates = np.abs(self.compiled.reward_rates(reward))
+            peak = self.compiled.descriptor.comm.max(rates.max(initial=0)) * np.asarray(spans)
+            return np.where((peak > 0) & (peak < math.inf), peak, np.finfo(float).tiny ** 0.5)
+
+        questions = [RewardUntil(reward, goal)] * len(times)
+        return self._answer(
+            compute, [goal, *reward.expressions], times, goal, questions, largest, shares
+        )
 
     def _evolution(self, compiled: Compiled) -> Evolution:
         return Evolution(compiled.descriptor, compiled.descriptor.initial(), self.settings)
@@ -226,13 +270,21 @@ class Measures:
         expressions: Sequence[Expression],
         times: Sequence[float],
         decided: Expression,
+        questions: Sequence[Query],
+        largest: Callable[[], Any] = lambda: 1.0,
         shares: Callable[[Side, Vector, Vector], Vector] = lambda _, chances, values: (
             chances / values
         ),
     ) -> Vector:
-        """``shares(side, chances of touching it, values)`` gives a cut's relative errors."""
+        """The values that `compute` gives for the `questions`, at cuts that do not change them.
+
+        ``shares(side, chances of touching it, values)`` gives a cut's relative errors, and
+        `largest` the most that a path can add to each value.
+        """
         if not self._free_cuts:
-            return compute(self.compiled)
+            found = compute(self.compiled)
+            self._tell_of_cuts(times, decided, np.abs(found) / largest())
+            return found
         earlier: Vector | None = None
         for _ in range(_MOST_CUTS):
             touches = self._out_of_touch(times, decided, self.settings.tol)
@@ -244,8 +296,7 @@ class Measures:
                 for expression in expressions
                 if chance > _OUT_OF_REACH
                 and side[0] in expression.reads
-                and max(levels_named(expression), hidden_threshold(self.model, side, expression))
-                >= depth(self._cuts, side)
+                and last_feature(expression, self.model.space) >= depth(self._cuts, side)
             ]
             values = None if close else compute(self.compiled)
             if values is not None:
@@ -254,14 +305,58 @@ class Measures:
                         side
                         for side, touch in touches.items()
                         if chances[side] > _OUT_OF_REACH
-                        and np.any((shares(side, touch, values) > self._margin) & (values != 0))
+                        and np.any(_matter(shares(side, touch, values), values, self._margin))
                     ]
+                zeros = np.flatnonzero(values == 0).tolist()
+                if unproved := self._unproved(touches, {at: questions[at] for at in zeros}):
+                    close += unproved
                 settled = earlier is not None and np.allclose(values, earlier, self._margin, 0)
                 if settled and not close:
                     return values
             earlier = values
             self._widen(close, others=True)
         raise self._unbounded()
+
+    def _tell_of_cuts(self, times: Sequence[float], decided: Expression, sizes: Any) -> Vector:
+        """Note the share of paths that meet the given cuts by each time, with the question open.
+
+        It warns if that could change an answer, whose `sizes` are relative to the most possible.
+        """
+        compiled, chain = self.compiled, self.compiled.descriptor
+        closed = self.model.closed_levels()
+        met = [s for s in met_sides(compiled) if depth(self._cuts, s) < closed.get(s[0], math.inf)]
+        if not met or not len(times):
+            return np.zeros(len(times))
+        undecided = compiled.region(~decided)
+        edge = compiled.region(apply("or", *(at_cut(compiled, side) for side in met))) & undecided
+        rough = Settings(tol=_ROUGH_TOL)
+        shares = passage.until(chain, chain.initial(), edge, undecided, times, rough)
+        text = f"{given.share(shares.max())} of the paths meet {given.named(self._cuts, met)}"
+        if (shares > given.PROMISED * self.settings.tol * np.minimum(sizes, 1)).any():
+            given.warn_of_cut(text)
+        elif shares.any():
+            self.notes.append(f"{text}, too few to matter")
+        return shares
+
+    def _unproved(self, touches: Mapping[Side, Vector], zeros: Mapping[int, Query]) -> list[Side]:
+        """The sides beyond which some answers that are 0 so far may not be, by their places."""
+        found: dict[Side, None] = {}
+        for place, query in zeros.items():
+            met = [
+                s
+                for s, touch in touches.items()
+                if touch[min(place, len(touch) - 1)] > _OUT_OF_REACH
+            ]
+            if found.keys() >= set(met) or self._is_possible(query):
+                continue
+            if self._may_be_possible(query):
+                found |= dict.fromkeys(met)
+        if found and self.states * 2 ** len(found) > MOST_STATES_IN_SEARCH:
+            raise NotConverged(
+                f"the answer is 0 within the cuts at {self._cuts}, and the graph does not show "
+                "that it stays so beyond them; give truncate to choose the cuts yourself"
+            )
+        return list(found)
 
     def _widen_for(self, horizon: float) -> float:
         """Move the cuts out until the chance of touching one by then is negligible.
@@ -307,9 +402,22 @@ class Measures:
 
     def _unbounded(self) -> NotConverged:
         return NotConverged(
-            f"paths still reach the cuts at {self._cuts}, so the answer may depend on them; "
-            "give truncate to choose the cuts yourself"
+            f"paths still reach the cuts at {self._cuts}, which may decide the answer, and "
+            "they may escape to infinity. With truncate, the answer is that of the cut chain, "
+            "with the share of paths that meet a cut"
         )
+
+
+def _decided(query: Query) -> Expression:
+    """The condition under which a path has no more to add to an answer."""
+    if isinstance(query, Until):
+        return ~query.hold if query.start else ~query.hold | query.goal
+    return query.goal if isinstance(query, RewardUntil) else ZERO
+
+
+def _matter(errors: Vector, values: Vector, margin: float) -> Any:
+    """Where a relative error is too large. That of an answer of 0 may be infinite in vain."""
+    return (errors > margin) & ((values != 0) | np.isfinite(errors))
 
 
 class TransientLaw(VectorLaw):

@@ -7,14 +7,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from sanpf.errors import ModelError
-from sanpf.model.expressions import OWN, Expression
-from sanpf.model.expressions.thresholds import levels_named
+from sanpf.model.enclosures import Side
+from sanpf.model.expressions import OWN, Expression, owned_by
 from sanpf.model.model import Model
+from sanpf.model.thresholds import threshold, turning_levels
 
 from .compile.space import Cuts
-
-Side = tuple[str, int]
-"""An automaton's name, and +1 for its upper end or -1 for its lower."""
 
 _STATES_AT_FIRST = 20_000
 """States. State reduction solves this many exactly, with no compiler."""
@@ -83,7 +81,7 @@ def singled_out(model: Model) -> dict[str, int]:
             steps = (pattern.reach(automaton.states) for _, pattern in moves.terms)
             named[automaton.name] = max(named[automaton.name], *steps, 0)
     for name, expression in rates_reading(model):
-        named[name] = max(named[name], levels_named(expression))
+        named[name] = max(named[name], threshold(expression, model.space))
     return named
 
 
@@ -93,13 +91,20 @@ def rates_reading(model: Model) -> Iterator[tuple[str, Expression]]:
     rates = [(OWN, event.rate) for event in model.events]
     rates += [(part.automaton.name, rate) for part in model.parts() for rate, _ in part.moves.terms]
     for own, rate in rates:
-        for name in {own if read == OWN else read for read in rate.reads} & infinite:
-            yield name, rate
+        if names := {own if read == OWN else read for read in rate.reads} & infinite:
+            rate = owned_by(rate, own)
+            yield from ((name, rate) for name in names)
+
+
+def turns(model: Model, side: Side) -> list[float]:
+    """How far from level 0 some rate has a hump or a dip."""
+    rates = (rate for name, rate in rates_reading(model) if name == side[0])
+    return sorted({level for rate in rates for level in turning_levels(rate, model.space, side)})
 
 
 def start_level(model: Model, name: str) -> int:
     """How far from level 0 an automaton may start."""
     if isinstance(model.start, Expression):
         own = (factor for factor in model.start.factors() if name in factor.reads)
-        return max(map(levels_named, own), default=0)
+        return max((threshold(each, model.space) for each in own), default=0)
     return max(abs(level) for level, _ in model.start[name])

@@ -161,7 +161,8 @@ class GeometricTail:
                 return Enclosure.line(start, self.span, 2.0**piece.stage - 1)
             return Enclosure.between(column, column)
 
-        low, high, _, polynomial = enclose(expression, enclosure)
+        found = enclose(expression, enclosure)
+        low, high, polynomial = found.low, found.high, found.coefficients()
         moments, known = piece.moments * weight, np.isfinite(polynomial).all(axis=0)
         with np.errstate(all="ignore"):
             terms, middle = polynomial * moments, multiply(moments[0], low / 2 + high / 2)

@@ -1,15 +1,11 @@
 """Expressions against Python's own arithmetic."""
 
-import math
-
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sanpf import LEVEL, Automaton, Network, minimum, state
+from sanpf import Automaton, Network, state
 from sanpf.model.expressions.text import parse_expression
-from sanpf.model.expressions.thresholds import levels_named
 from sanpf.numerical.building import compile_closed
 
 FORMS = ["({} + {})", "({} - {})", "({} * {})", "({} < {})", "({} == {})", "min({}, {})"]
@@ -34,19 +30,3 @@ def test_factored_and_grouped_evaluation_equals_python(text):
     states = compiled.descriptor.states().tolist()
     expected = [eval(text, dict(zip("abcd", each, strict=True))) for each in states]
     np.testing.assert_allclose(compiled.values(parse_expression(text)), expected, atol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("expression", "level"),
-    [
-        (LEVEL > 3, 3),
-        (LEVEL * 0.1 >= 4.55, 46),
-        (minimum(1e9 * LEVEL, 2e9), 2),
-        (LEVEL * LEVEL < 1e10, 100_000),
-        (state("a") - state("b") == 70, 70),
-        (-math.inf < LEVEL + 5, 0),
-        (LEVEL % 2 == 0, 0),
-    ],
-)
-def test_the_level_at_which_a_test_last_changes(expression, level):
-    assert levels_named(expression) == level

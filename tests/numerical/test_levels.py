@@ -288,11 +288,9 @@ def test_an_enclosure_holds_at_every_level_of_its_range():
         if np.isfinite(values).all():
             assert ((found.low <= values) & (values <= found.high)).all(), expression
             assert not found.steady or np.ptp(values) == 0, expression
-            if np.isfinite(found.polynomial).all():
+            if np.isfinite(polynomial := found.coefficients()).all():
                 polynomials += 1
-                assert np.polyval(found.polynomial[::-1, 0], steps) == pytest.approx(values), (
-                    expression
-                )
+                assert np.polyval(polynomial[::-1, 0], steps) == pytest.approx(values), expression
     assert polynomials > 200
 
 

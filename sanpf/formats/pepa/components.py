@@ -15,10 +15,10 @@ import numpy as np
 from descriptors.graphs import graph_of, reached_mask
 from sanpf.formats.common import limits
 from sanpf.model.expressions import LEVEL, ONE, OWN, Expression, Variable, apply, where
-from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.moves import F_RESET, H_RESET, Moves, Scaled, jump, shift
 from sanpf.model.patterns import Arcs
 from sanpf.model.states import INTEGERS, NATURALS, StateSpace
+from sanpf.model.thresholds import own_threshold
 
 from .rules import Index, Processes, Rule, plain_span
 from .scope import CHANCE
@@ -152,7 +152,7 @@ class Component:
         named = [self._start[0]]
         for rule in self.rules:
             offset = rule.destination.offset if isinstance(rule.destination, Index) else 0
-            named.append(abs(offset) + levels_named(rule.enabled))
+            named.append(abs(offset) + own_threshold(rule.enabled, NATURALS))
         width = len(self.processes)
         count = max(named) + _MARGIN
         if count * width > limits.LOCAL_STATES:

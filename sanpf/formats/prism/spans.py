@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sanpf.formats.common.affine import affine
 from sanpf.model.expressions import ONE, ZERO, Apply, Expression, Variable, apply
-from sanpf.model.expressions.operators import OPERATORS
+from sanpf.model.expressions.ranges import Enclosure, enclose
 
 Span = tuple[Any, Any]
 """The least and the greatest value, as numbers or arrays. Either may be infinite."""
 
-_MONOTONE = ("add", "sub", "mul", "neg", "min", "max", "floor", "ceil", "lt", "le", "gt", "ge")
 _GRID = np.concatenate([np.arange(9.0), 2.0 ** np.arange(4, 41)])
 _MOST_PIECES = 64
 """Pieces of one update. Each is a term, and real updates have two or three."""
@@ -89,38 +86,7 @@ def slices(expressions: Iterable[Expression], marks: Iterable[float] = ()) -> Sp
 def span_of(expression: Expression, read: Callable[[Variable], Span]) -> Span:
     """Bounds on its value. A condition that may or may not hold spans 0 to 1."""
 
-    def visit(node: Expression, operands: list[Span]) -> Span:
-        if isinstance(node, Variable):
-            return read(node)
-        if not isinstance(node, Apply):
-            return node.value, node.value
-        if OPERATORS[node.operator].associative:
-            return reduce(lambda *pair: _applied(node.operator, *pair), operands)
-        return _applied(node.operator, *operands)
+    def leaf(node: Expression) -> Enclosure | None:
+        return Enclosure.between(*read(node), whole=True) if isinstance(node, Variable) else None
 
-    with np.errstate(all="ignore"):
-        return expression.fold(visit)
-
-
-def _applied(name: str, first: Span, *others: Span) -> Span:
-    if name == "where":
-        yes, no = others
-        low = np.minimum(np.where(first[1], yes[0], np.inf), np.where(first[0], np.inf, no[0]))
-        high = np.maximum(np.where(first[1], yes[1], -np.inf), np.where(first[0], -np.inf, no[1]))
-        return low, high
-    if name in ("eq", "ne"):
-        (low, high), ((least, most),) = first, others
-        equal = 1.0 * ((low >= most) & (high <= least)), 1.0 * ((low <= most) & (least <= high))
-        return equal if name == "eq" else _applied("not", equal)
-    if name == "mod":
-        return np.minimum(others[0][0], 0), np.maximum(others[0][1] - 1, 0)
-    function = OPERATORS[name].function
-    corners = [np.asarray(function(*c), float) for c in itertools.product(first, *others)]
-    low, high = reduce(np.minimum, corners), reduce(np.maximum, corners)
-    sound: Any = name in (*_MONOTONE, "and", "or", "not")
-    if name == "div":
-        sound = (others[0][0] > 0) | (others[0][1] < 0)
-    elif name in ("pow", "log"):
-        sound = first[0] >= 0
-    sound = sound & ~np.isnan(low)
-    return np.where(sound, low, -np.inf), np.where(sound, high, np.inf)
+    return enclose(expression, leaf)[:2]

@@ -53,7 +53,8 @@ OPERATORS: dict[str, Operator] = {
     "div": Operator(np.divide, "/", 6),
     "mod": Operator(np.mod, "%", 6),
     "neg": Operator(np.negative, "-", 7),
-    "pow": Operator(np.power, "**", 8),
+    # np.power has vector kernels on some processors, whose cube root of 27 is just below 3.
+    "pow": Operator(np.float_power, "**", 8),
     "min": Operator(np.minimum, associative=True),
     "max": Operator(np.maximum, associative=True),
     "where": Operator(lambda test, yes, no: np.where(test != 0, yes, no)),

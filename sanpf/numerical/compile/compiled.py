@@ -105,14 +105,17 @@ class Compiled(ModelTerms):
             shifts[mine.dimension[name]] = mine.windows[name].index(theirs.windows[name].low)
         return other.lossless.widened(tuple(self.sizes), shifts)
 
+    def with_clamp(self, clamp: bool) -> ModelTerms:
+        """Its terms, with the moves past a cut stopped there or left out."""
+        if clamp == self.space.clamp:
+            return self
+        options: dict[str, Any] = self._arguments | {"clamp": clamp, **self._order}
+        return ModelTerms(self.model, self.space.cuts, self.laws, **options)
+
     @cached_property
     def lossless(self) -> StateSet:
         """The states that are reached without a loss at a cut. The uncut chain has them too."""
-        options: dict[str, Any] = self._arguments | {"clamp": False, **self._order}
-        blocked, chain = (
-            ModelTerms(self.model, self.space.cuts, self.laws, **options),
-            self.descriptor,
-        )
+        blocked, chain = self.with_clamp(False), self.descriptor
         if _moves(blocked.terms) == _moves(self.terms):
             return chain.layout.states
         grid, terms = Grid.balanced(self.sizes), merge_local_terms(blocked.terms)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from descriptors import Settings, stationary
 from descriptors.arrays import Vector
 from descriptors.solvers.limit import Limit
 from descriptors.timed import passage
+from sanpf.model.enclosures import vanishes
 from sanpf.model.expressions import Variable
 from sanpf.model.model import Model
+from sanpf.model.queries import Reward
 from sanpf.numerical import truncation
 from sanpf.numerical.compile.compiled import Compiled
 from sanpf.numerical.compile.space import Cuts, ProductSpace
@@ -22,6 +25,7 @@ from sanpf.numerical.law import table
 from sanpf.numerical.resets import resetting, settle
 from sanpf.numerical.truncation import Side
 
+from .abstraction import Abstraction, met_sides
 from .tails import Tail, read_tail
 from .travel import travels
 
@@ -93,6 +97,37 @@ class CutChain:
         local = {name: (space.windows[name], state[d]) for name, d in space.dimension.items()}
         return {name: (int(w.level[at]), int(w.phase[at])) for name, (w, at) in local.items()}
 
+    @cached_property
+    def met(self) -> list[Side]:
+        """The sides whose last levels the chain can reach."""
+        return met_sides(self.compiled)
+
+    @cached_property
+    def abstraction(self) -> Abstraction:
+        """A graph with all the paths of the uncut chain."""
+        return Abstraction.of(self.compiled)
+
+    def keeps_its_classes(self) -> bool:
+        """Whether it is proved that no move beyond the cuts leads out of a closed class."""
+        chain, limit = self.compiled.descriptor, self.limit
+        is_whole = limit.closed_classes == 1 and not limit.transient_states
+        is_whole &= chain.shape[0] == math.prod(chain.sizes)
+        return is_whole or not self.met or self.abstraction.keeps_classes(chain)
+
+    def never_earns(self, reward: Reward) -> bool:
+        """Whether it is proved that a reward whose mean is 0 here earns nothing beyond the cuts."""
+        space = self.recipe.model.space
+        if not self.met or all(vanishes(each, space) for each in reward.expressions):
+            return True
+        recurrent = self.abstraction.reached_from(self.compiled.descriptor, ~self.limit.transient)
+        return not self.abstraction.may_earn(reward, recurrent)
+
+    def mass_at_cut(self, side: Side) -> float:
+        """The probability of the last level of a side."""
+        levels = self.compiled.space.windows[side[0]].level
+        at_cut = side[1] * levels == truncation.depth(self.cuts, side)
+        return float(self.marginal(side[0])[at_cut].sum())
+
     def mass_due_to_losses(self) -> float:
         """The mass on states that only an arrival lost at a cut leads to.
 
@@ -134,8 +169,14 @@ class CutChain:
         edge = self.compiled.region(Variable(name, "@level") == sign * tail.level)
         if self.recipe.clamp and not edge.count():  # nothing gets as far, as in a closed network
             return Tail(tail.level, 0.0, 0.0)
-        if tail.mass or not edge.count():
-            return tail
+        return tail if tail.mass else tail._replace(escape=self.escape(side))
+
+    def escape(self, side: Side) -> float:
+        """The chance of touching a cut while still in a transient state."""
         chain, transient = self.compiled.descriptor, self.limit.transient
-        problem = chain.initial(), edge & transient, transient, [math.inf], self.recipe.settings
-        return tail._replace(escape=float(passage.until(chain, *problem)[0]))
+        level = side[1] * truncation.depth(self.cuts, side)
+        edge = self.compiled.region(Variable(side[0], "@level") == level) & transient
+        if not edge.count():
+            return 0.0
+        problem = chain.initial(), edge, transient, [math.inf], self.recipe.settings
+        return float(passage.until(chain, *problem)[0])

@@ -8,7 +8,7 @@ when weighed by how far it would travel (`travel`).
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -17,11 +17,11 @@ from descriptors.arrays import Vector
 from descriptors.runtime.machine import available_memory
 from descriptors.settings import MEASURE_MARGIN
 from sanpf.errors import NotConverged
-from sanpf.model.expressions import Expression, Variable
-from sanpf.model.expressions.thresholds import levels_named
+from sanpf.model.enclosures import Contexts, along, sides_read, within
+from sanpf.model.queries import Reward
+from sanpf.model.thresholds import last_feature
 from sanpf.numerical import truncation
 from sanpf.numerical.levels.phases import NEARLY_CRITICAL
-from sanpf.numerical.levels.repetition import hidden_threshold
 from sanpf.numerical.resets import resetting
 from sanpf.numerical.truncation import Side
 
@@ -30,6 +30,8 @@ from .drift import Drifts
 
 MOST_CUTS = 24
 """Cuts. Each may double the level, so this passes any level that fits in memory."""
+MOST_STATES_IN_SEARCH = 2_000_000
+"""States. Cuts are doubled up to here in search of a move or a reward that may not exist."""
 _TAIL_SHARE = 0.03
 """Share of `tol` left beyond a cut. It leaves room for a mean that is small beside the level."""
 _SMALLEST_TAIL = 1e-170
@@ -50,8 +52,8 @@ _BYTES_PER_STATE = 80
 """Bytes. The vectors of a solve, and of the solve that weighs the tails."""
 _MOST_STATES_IN_ESCAPE = 100_000
 """States. Following an escape further takes over seconds, and seldom ends otherwise."""
-_SAMPLES = 32
-"""States of the other automata in which a reward is tried beyond a cut; it must stay cheap."""
+_RANGES = 256
+"""Ranges of levels past a cut in which a reward is bounded. The law falls severalfold in each."""
 
 
 class Deepening:
@@ -69,16 +71,19 @@ class Deepening:
             depths = {s: max(truncation.depth(cuts, s), t.level) for s, t in earlier.tails.items()}
             cuts = truncation.with_depths(cuts, depths)
         self.chain = CutChain(recipe, cuts, earlier)
+        is_closed = self.chain.keeps_its_classes()
         self._deepen(_TAIL_SHARE * self.tol)
+        while not (is_closed or self.chain.keeps_its_classes()):
+            self._double("some move may change the chain for good")
         if self.chain.mass_due_to_losses() > self.tol:
             self.chain = CutChain(replace(recipe, may_fly=False, clamp=False), self.chain.cuts)
             self._deepen(_TAIL_SHARE * self.tol)
         self._most_states = math.inf
 
-    def make_room_for(self, expressions: list[Expression], sizes: Vector, attempt: int) -> bool:
+    def make_room_for(self, reward: Reward, sizes: Vector, attempt: int) -> bool:
         """Move the cuts out if what lies beyond could matter to a mean; say whether any moved.
 
-        `sizes` is the absolute value of its reward in each state, which the `expressions` give.
+        `sizes` is the absolute value of its reward in each state.
         """
         descriptor = self.chain.compiled.descriptor
         mean = descriptor.inner(self.chain.limit.vector, sizes)
@@ -90,42 +95,51 @@ class Deepening:
             return self._deepen(max(target ** (1 + attempt / 4), _SMALLEST_TAIL))
         if target == _SMALLEST_TAIL and mean > _SMALLEST_TAIL**0.5:
             raise NotConverged("a mean grows too fast with the level; it may be infinite")
-        depths = {}
-        for side, tail in self.chain.tails.items():
-            reading = [each for each in expressions if side[0] in each.reads]
-            if reading and tail.mass > _SMALLEST_TAIL:
-                depths[side] = self._last_that_matters(side, reading, allowed)
-        moved = self._move(depths)
-        return self._deepen(_TAIL_SHARE * self.tol) or moved
+        open_ = [side for side, tail in self.chain.tails.items() if tail.mass > _SMALLEST_TAIL]
+        if not mean and (not open_ or self.chain.never_earns(reward)):
+            return False
+        moved = self._move({s: self._last_that_matters(s, reward, allowed) for s in open_})
+        if not (mean or moved):
+            self._double("a mean that is 0 so far may be earned", open_)
+        return self._deepen(_TAIL_SHARE * self.tol) or moved or not mean
 
-    def _last_that_matters(self, side: Side, expressions: list[Expression], allowed: float) -> int:
-        """The level out to which these expressions could add more than `allowed` to a mean."""
-        tail, space = self.chain.tails[side], self.chain.compiled.space
+    def _last_that_matters(self, side: Side, reward: Reward, allowed: float) -> int:
+        """The level out to which a reward could add more than `allowed` to a mean."""
+        tail, spaces = self.chain.tails[side], self.model.space
+        reading = [each for each in reward.expressions if side[0] in each.reads]
+        if not reading:
+            return tail.level
         end = min(tail.deeper(_SMALLEST_TAIL), tail.level + 100_000)
-        levels, random = np.arange(tail.level + 1, end + 1), np.random.default_rng(0)
-        others = {
-            name: random.integers(w.size, size=(_SAMPLES, 1)) for name, w in space.windows.items()
-        }
-
-        def read(variable: Variable) -> Vector:
-            if variable.automaton == side[0] and not variable.label and variable.field != "@phase":
-                return side[1] * levels.astype(float)
-            sampled: Vector = space.column(variable)[others[variable.automaton]]
-            return sampled
-
-        sizes = sum(
-            np.nan_to_num(np.abs(each.evaluate(read)), posinf=1e300) for each in expressions
-        )
-        masses = tail.mass * (1 - tail.ratio) * tail.ratio ** (levels - tail.level)
-        worth = np.broadcast_to(sizes * masses, (_SAMPLES, len(levels))).max(axis=0, initial=0)
+        feature = max(last_feature(each, spaces) for each in reading)
+        if not allowed:  # a bound on what is beyond has nothing to be compared with yet
+            return tail.level if feature < tail.level else min(feature + 1, end)
+        edges = np.unique(np.linspace(tail.level + 1, end + 1, _RANGES + 1).round())
+        first, last = edges[:-1], edges[1:] - 1
+        sizes = np.zeros(len(first))
+        for each in reading:
+            depths = {s[0]: truncation.depth(self.chain.cuts, s) for s in sides_read(each, spaces)}
+            levels = {name: within(spaces(name), max(d, feature + 1)) for name, d in depths.items()}
+            levels[side[0]] = along(side[1], first, last)
+            sizes += np.abs(Contexts(each, spaces).enclose(each, levels)[:2]).max(axis=(0, 1))
+        falls = tail.ratio ** (edges - tail.level)
+        worth = np.minimum(sizes, 1e300) * tail.mass * (falls[:-1] - falls[1:])
         beyond = np.cumsum(worth[::-1])[::-1]
-        if beyond.max(initial=0) > MEASURE_MARGIN * allowed:
-            return int(levels[np.flatnonzero(beyond > max(allowed, self.tol * beyond[0]))[-1]])
-        # The samples may miss a condition on several automata.
-        named = max(
-            max(levels_named(e), hidden_threshold(self.model, side, e)) for e in expressions
-        )
-        return tail.level if allowed or named < tail.level else min(named + 1, end)
+        if beyond.max(initial=0) <= MEASURE_MARGIN * allowed:
+            return tail.level
+        return int(last[np.flatnonzero(beyond > max(allowed, self.tol * beyond[0]))[-1]])
+
+    def _double(self, because: str, sides: Iterable[Side] | None = None) -> None:
+        """Double some cuts, by default all that are met, since the graph leaves a matter open."""
+        cuts = self.chain.cuts
+        depths = {side: 2 * truncation.depth(cuts, side) for side in sides or self.chain.met}
+        if self._states_at(depths) > MOST_STATES_IN_SEARCH or max(depths.values()) > 100_000:
+            name = max(depths, key=depths.__getitem__)[0]
+            raise NotConverged(
+                f"{because} beyond the cut of '{name}' at level {max(map(abs, cuts[name])):,}, and "
+                "its graph does not rule that out; give truncate to choose a cut"
+            )
+        self._move(depths)
+        self._deepen(_TAIL_SHARE * self.tol)
 
     def _move(self, depths: Mapping[Side, float]) -> bool:
         now = self.chain.cuts

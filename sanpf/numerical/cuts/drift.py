@@ -1,8 +1,8 @@
 """Whether each infinite automaton comes back from far beyond its cut, by its mean drift there.
 
 The other automata, within their cuts, are its phases. If its rates repeat, one drift holds at all
-far levels. If not, they are read at a ladder of levels. Rates are built from arithmetic, exp and
-log, so in the end they change one way only, and the top of the ladder is their limit.
+far levels. If not, they are read at a ladder of levels. It starts past their last switch and has
+a rung wherever one of them turns, so between two rungs each changes one way only.
 
 An outward drift proves instability only if the phases have a law of their own. An automaton that
 piles up at its cut meanwhile is taken far out too, and must then drift outwards as well.
@@ -29,7 +29,7 @@ from sanpf.numerical.levels.phases import (
 )
 from sanpf.numerical.levels.repetition import period, settling_level, stride
 from sanpf.numerical.resets import resetting
-from sanpf.numerical.truncation import Side, depth, sides, start_level, with_depths
+from sanpf.numerical.truncation import Side, depth, sides, start_level, turns, with_depths
 
 from .cutchain import CutChain, Recipe
 from .tails import Loads
@@ -69,8 +69,9 @@ class Drifts:
         return self._settling((side,)) is not None
 
     def ladder(self, side: Side, solved: CutChain) -> Loads:
-        """The loads from the cut outwards; none if the rates repeat."""
-        if self.repeats(side) or side in self._ladders:
+        """The loads from the cut outwards; none if the rates repeat from there."""
+        settled = self._settling((side,))
+        if (settled is not None and settled <= depth(solved.cuts, side)) or side in self._ladders:
             return self._ladders.get(side, [])
         cuts, others = solved.cuts, [each for each in sides(self.model) if each != side]
         most = math.ceil(_LADDER_STATES ** (1 / max(len(others), 1)))
@@ -79,7 +80,10 @@ class Drifts:
         )
         loads: Loads = []
         recipe = self._seeded([side], solved, small)
-        for level in _rungs(depth(cuts, side), period(self.model, side[0])):
+        rungs = {*_rungs(depth(cuts, side), period(self.model, side[0])), *turns(self.model, side)}
+        for level in sorted(rungs):
+            if level < depth(cuts, side):
+                continue
             try:
                 drifts = self._phase_chain([side], small, recipe, {side: level}).drifts
                 loads.append((level, np.fmax.reduce([0.0, *(each.loads[side] for each in drifts)])))
@@ -89,7 +93,7 @@ class Drifts:
                 if level < _LIMITS[0]:
                     raise
                 break
-            if loads[-1][1] == 0:
+            if loads[-1][1] == 0 or (settled is not None and level > settled):
                 break
         self._ladders[side] = loads
         return loads

@@ -26,6 +26,7 @@ from sanpf.numerical.truncation import given_cuts
 from sanpf.results.display import MOST_ALIKE
 from sanpf.results.solution import Check, Solution
 
+from . import given
 from .cutchain import CutChain, Recipe
 from .deepening import MOST_CUTS, Deepening
 from .tails import CRITICAL
@@ -64,12 +65,26 @@ class ChainLaw(StationaryLaw):
             self._chain: CutChain = self._deepening.chain
         else:
             self._chain = CutChain(recipe, given_cuts(model, truncate), earlier)
-            closed = model.closed_levels().items()
-            for name, held in [(n, k) for n, k in closed if self._chain.tails[n, 1].level < k][:1]:
+            self._warn_of_cuts(settings.tol)
+
+    def _warn_of_cuts(self, tol: float) -> None:
+        chain, closed = self._chain, self.network.closed_levels()
+        for name, held in closed.items():
+            if chain.tails[name, 1].level < held:
                 warn(
                     f"'{name}' is cut below the {held:,} customers of its closed class, and those "
                     "lost at a cut never come back; leave out truncate"
                 )
+                return
+        sides = [side for side in chain.met if side[0] not in closed]
+        masses = {side: chain.mass_at_cut(side) for side in sides}
+        several = chain.limit.closed_classes > 1
+        escapes = {s: chain.escape(s) if several else chain.tails[s].escape for s in sides}
+        for shares, what in ((masses, "the mass lies at"), (escapes, "the paths meet")):
+            if heavy := [side for side, each in shares.items() if each > given.PROMISED * tol]:
+                most = given.share(max(shares.values()))
+                given.warn_of_cut(f"{most} of {what} {given.named(chain.cuts, heavy)}")
+                return
 
     @property
     def residual(self) -> float:  # type: ignore[override]
@@ -127,7 +142,7 @@ class ChainLaw(StationaryLaw):
             if not self._deepening:
                 return value
             self._deepening.chain = self._chain
-            if not self._deepening.make_room_for(reward.expressions, np.abs(rates), attempt):
+            if not self._deepening.make_room_for(reward, np.abs(rates), attempt):
                 return value
             self._chain = self._deepening.chain
         raise NotConverged("a mean keeps changing as the cut moves out; it may be infinite")

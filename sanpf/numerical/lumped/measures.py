@@ -43,10 +43,13 @@ class LumpedMeasures(Measures):
         super().__init__(lumping.original, settings, truncate, comm)
         self._truncate = None if truncate is None else given_cuts(self.model, truncate)
         self._plain = Measures(self.model, settings, truncate, comm)
+        self._plain.notes = self.notes
         self._known = [self._on(lumping)]
 
     def _on(self, lumping: Lumping) -> tuple[Lumping, Measures]:
-        return lumping, Measures(lumping.lumped, self.settings, self._truncate, self._comm)
+        measures = Measures(lumping.lumped, self.settings, self._truncate, self._comm)
+        measures.notes = self.notes
+        return lumping, measures
 
     def _carried(
         self, conditions: Sequence[Expression], reward: Reward | None = None

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from functools import cached_property
+
 from descriptors import InvalidRate, Settings, Term
 from descriptors.tensor_train import TensorTrain
 from sanpf.errors import ModelError
@@ -10,6 +13,7 @@ from sanpf.model.model import Model
 from sanpf.model.queries import Reward
 from sanpf.numerical.compile.space import Cuts
 from sanpf.numerical.compile.terms import ENDLESS, ModelTerms
+from sanpf.numerical.cuts.abstraction import Abstraction
 from sanpf.results.estimates import Measurement
 
 from .products import Multiplier
@@ -35,6 +39,26 @@ class TrainChain:
     def count(self, condition: Expression, recurrent: bool = False) -> int:
         """The number of reachable (or `recurrent`) states in which a condition holds."""
         return self.train.count([*self._terms.idle, *self.space.functions(condition)], recurrent)
+
+    def keeps_its_class(self) -> bool:
+        """Whether it is proved that no move beyond the cuts leads out of its closed class."""
+        if self.train.count(recurrent=True) == math.prod(self._terms.sizes):
+            return True
+        own, widened = (
+            each.count() - each.count(recurrent=True) for each in (self.train, self._beyond[1])
+        )
+        return own == widened
+
+    def may_earn_beyond(self, reward: Reward) -> bool:
+        """Whether a reward may be earned in the long run, at any levels."""
+        abstraction, graph = self._beyond
+        return any(graph.count(part, recurrent=True) for part in abstraction.earning(reward))
+
+    @cached_property
+    def _beyond(self) -> tuple[Abstraction, TensorTrain]:
+        model = self._terms.model
+        found = Abstraction(ModelTerms(model, self.cuts, {}, True, True, declared=True))
+        return found, TensorTrain(found.cut.sizes, found.terms, found.cut.start)
 
     def estimate(self, reward: Reward, tol: float, least: float) -> Measurement:
         """The mean rate of a reward, to within `tol` times its size or times `least`."""

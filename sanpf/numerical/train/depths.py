@@ -19,14 +19,14 @@ from descriptors.settings import TRAIN_TOL
 from descriptors.tensor_train.law import MOST_LOCAL_STATES
 from sanpf.errors import NotConverged
 from sanpf.model.expressions import ONE, Variable
-from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.model import Model
 from sanpf.model.queries import Reward
 from sanpf.model.states import Window
+from sanpf.model.thresholds import last_feature
 from sanpf.numerical import truncation
 from sanpf.numerical.compile.terms import ModelTerms
 from sanpf.numerical.cuts.tails import Tail, read_tail
-from sanpf.numerical.levels.repetition import hidden_threshold, settling_level, stride
+from sanpf.numerical.levels.repetition import settling_level, stride
 from sanpf.numerical.truncation import Side
 from sanpf.results.estimates import Measurement
 
@@ -45,7 +45,7 @@ _MOST_GROWTH = 4
 _LONGEST_RISE = 100
 """Levels past the last change of rates. A law that rises so far needs a deeper cut than fits."""
 _FAR = (3, 30, 1e3, 1e6, 1e12)
-"""Multiples of a cut at which a drift is read. Rates are smooth past the levels that they name."""
+"""Multiples of a cut at which a drift is read. It is read at each turn of a rate too."""
 _SAMPLES = 512
 """States over which a drift is averaged. The same ones serve at each level."""
 
@@ -69,15 +69,15 @@ class TwoDepths:
         depths = self._depths(self.shallow)
         for expression in (reward.rate, *reward.firings.values()):
             for side in (side for side in self._sides if side[0] in expression.reads):
-                named = levels_named(expression), hidden_threshold(self._model, side, expression)
-                depths[side] = max(depths[side], *named)
+                depths[side] = max(depths[side], last_feature(expression, self._model.space) + 1)
         if depths != self._depths(self.shallow) and not self.exact:
             self._settle(self._at(depths))
         while not self.exact:
             value, error = self.chain.estimate(reward, tol / 3, least)
             other, doubt = self.shallow.estimate(reward, tol / 3, least)
             error += abs(value - other) + (error + doubt) * _LEAST_FALL / (1 - _LEAST_FALL)
-            if error <= tol * max(abs(value), least):
+            is_proved = value or least or not self.chain.may_earn_beyond(reward)
+            if is_proved and error <= tol * max(abs(value), least):
                 return Measurement(value, error)
             self._settle(self.chain)
         return self.chain.estimate(reward, tol, least)
@@ -93,7 +93,8 @@ class TwoDepths:
                 {s: math.ceil(_DEEPER * now[s]) + step for s, step in self._steps.items()}
             )
             beyond = self._tails(deep)
-            if all(beyond[s].mass <= _LEAST_FALL * t.mass for s, t in tails.items()):
+            falls = all(beyond[s].mass <= _LEAST_FALL * t.mass for s, t in tails.items())
+            if falls and shallow.keeps_its_class():
                 break
             shallow = deep
         self.shallow, self.chain = shallow, deep
@@ -183,7 +184,8 @@ class TwoDepths:
                 return float(flows[0] and flows[0] / flows[1])
 
         most = max(load(0), 1) * (1 - 1e-9)
-        for shift in np.multiply(_FAR, depth):
+        humps = (level - 0.75 * depth for level in truncation.turns(self._model, side))
+        for shift in [*np.multiply(_FAR, depth), *(each for each in humps if each > 0)]:
             if not load(shift) <= most:
                 raise NotConverged(
                     f"automaton '{name}' may drift outwards near level {sign * shift:.3g}, so no "

@@ -18,8 +18,9 @@ from sanpf.model.model import Model
 from sanpf.model.queries import Derived, LongRun, Query, Reward
 from sanpf.model.states import Window
 from sanpf.numerical.advice import advised
+from sanpf.numerical.cuts import given
 from sanpf.numerical.resets import resetting
-from sanpf.numerical.truncation import given_cuts
+from sanpf.numerical.truncation import depth, given_cuts, sides
 from sanpf.results.derived import derived_within
 from sanpf.results.display import Section, TextTable, abridged
 from sanpf.results.estimates import EstimatedSolution, Measurement
@@ -59,6 +60,21 @@ class TrainLaw(EstimatedSolution):
             self._source = TwoDepths(model, settings)
         if truncate is not None and not model.finite:
             self.notes = ("the errors are those of the chain as truncate cuts it",)
+            self._tell_of_cuts()
+
+    def _tell_of_cuts(self) -> None:
+        chain, masses = self._chain, {}
+        laws = chain.train.sketch()
+        for side in sides(self.network):
+            at_cut = side[1] * chain.space.windows[side[0]].level == depth(chain.cuts, side)
+            masses[side] = float(laws[chain.space.dimension[side[0]]][at_cut].sum())
+        heaviest = max(masses, key=masses.__getitem__)
+        where = given.named(chain.cuts, [heaviest])
+        text = f"roughly {given.share(masses[heaviest])} of the mass lies at {where}"
+        if masses[heaviest] > self._tol:
+            given.warn_of_cut(text)
+        else:
+            self.notes += (f"{text}, and no more at any other",)
 
     @property
     def states(self) -> int:

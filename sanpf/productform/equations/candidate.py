@@ -232,7 +232,7 @@ class Candidate:
         """The logarithm of a bound on the mass past the checked states of a cut automaton.
 
         It is their mass in the window, over 1 − r, where r is the largest ratio of outward to
-        inward drift at the levels probed further out.
+        inward drift further out.
         """
         law, row = self.law(automaton)
         frame, rates = law.frame, self.coefficients[self.chains.frame_of[automaton]][row]
@@ -241,7 +241,8 @@ class Candidate:
             side = far & (frame.window.level * sign > 0)
             weight = np.exp(law.log[row, side] - law.log[row, side].max())
             phases = np.bincount(frame.window.phase[side], weight, frame.window.width)
-            probe = sample(frame.window.space, sign * levels_past(frame.window.high // 2))
+            space, factors = frame.window.space, (shape.factor for shape in frame.shapes)
+            probe = sample(space, sign * levels_past(frame.window.high // 2, factors, space))
             drift = np.zeros((2, probe.size // probe.width))
             for shape, rate in zip(frame.shapes, rates, strict=True):
                 if isinstance(shape.pattern, Shift | Jump):

@@ -9,18 +9,18 @@ candidate law ignores it, and is tested state by state.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sanpf.errors import NoProductForm
-from sanpf.model.expressions import Expression, Variable, apply, owned_by
-from sanpf.model.expressions.thresholds import levels_named
+from sanpf.model.expressions import LEVEL, Apply, Expression, Variable, apply, owned_by
 from sanpf.model.patterns import Shift
 from sanpf.model.states import NATURALS, Window
+from sanpf.model.thresholds import SETTLING_MARGIN, as_own, own_settling_level, own_threshold
 from sanpf.productform.terms.cooperation import NONE, Cooperation, LocalTerm, by_automaton
-from sanpf.productform.terms.shapes import Floats, Integers, levels_past, sample
+from sanpf.productform.terms.shapes import Floats, Integers, sample
 from sanpf.productform.terms.sums import Reading, SumReader, finest_factors
 
 from .caps import Cap, find_caps
@@ -99,7 +99,7 @@ def shared_speed(
 ) -> tuple[Callable[[Integers], Floats], int | None] | None:
     """If each fₖ is nₖ·v(k)/k for the group's total k: v, and a total from which it is constant.
 
-    v is compared at each total to past `customers` and those that it names, then at sparser ones.
+    v is compared at each total up to that one; or if there is none, to past `customers`.
     """
     shares: list[tuple[float, list[Reading]]] = []
     for number, own in speeds.items():
@@ -118,10 +118,11 @@ def shared_speed(
         speed = totals * shares[share][0]
         return speed * np.prod([totals * np.nan if v is None else v for v in values], axis=0)
 
-    named = [levels_named(reading.expression) for _, own in shares for reading in own]
-    if (last := max([customers + 2, *named])) > _MOST_PROBED:
+    settling = [_settling([LEVEL, *(each.expression for each in own)]) for _, own in shares]
+    known = [level for level in settling if level is not None]
+    if (last := max([customers + 2, *known])) > _MOST_PROBED:
         return None
-    totals = np.append(np.arange(1, last + 1), levels_past(last))
+    totals = np.arange(1, last + 2)
     with np.errstate(all="ignore"):
         first = speed_at(totals)
         if not ((first > 0) & (first < np.inf))[:last].all():
@@ -130,8 +131,20 @@ def shared_speed(
             if not np.allclose(speed_at(totals, other), first, _SAME_SPEED, 0):
                 return None
         varying = totals[~(np.abs(first / first[-1] - 1) <= _SAME_SPEED)]
-    settled = int(varying.max(initial=0))
-    return speed_at, settled if settled < last + 1000 and (first > 0).all() else None
+    settles = len(known) == len(shares) and first[-1] > 0
+    return speed_at, int(varying.max(initial=0)) if settles else None
+
+
+def _settling(factors: Iterable[Expression]) -> int | None:
+    """The level from which a product of functions of one count is proved to be constant."""
+    above, below = list[Expression](), list[Expression]()
+    for factor in (part for each in factors for part in finest_factors(as_own(each))):
+        is_quotient = isinstance(factor, Apply) and factor.operator == "div"
+        above.append(factor.operands[0] if is_quotient else factor)
+        below += factor.operands[1:] if is_quotient else ()
+    ratio = apply("mul", *above) / apply("mul", *below)  # as one quotient, in which k cancels
+    last = own_threshold(ratio, NATURALS, proved=False)
+    return own_settling_level(ratio, NATURALS, last + SETTLING_MARGIN // 2)
 
 
 def _per_customer(
@@ -140,8 +153,9 @@ def _per_customer(
     """A speed over its own counter's level, as a number times functions of one sum each."""
     factors = finest_factors(speed)
     own = apply("mul", *(factor for factor in factors if factor.reads <= {name}))
-    last = min(levels_named(own), _MOST_PROBED)
-    levels = np.append(np.arange(1, last + 1), levels_past(last))
+    if (last := _settling([own, 1 / LEVEL])) is None or last > _MOST_PROBED:
+        return None
+    levels = np.arange(1, last + 2)
     each = sample(NATURALS, levels).evaluate(own) / levels
     readings = [reader.read(factor) for factor in factors if factor.reads - {name}]
     known = [reading for reading in readings if reading and len(reading.sums) == 1]

@@ -9,8 +9,8 @@ import numpy as np
 
 from sanpf.errors import NoProductForm
 from sanpf.model.expressions import Expression
-from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.states import Window
+from sanpf.model.thresholds import own_threshold
 from sanpf.productform.terms.cooperation import Cooperation
 from sanpf.productform.terms.shapes import Integers, Mask
 from sanpf.productform.terms.sums import MOST_TOTALS, LinearSum, SumReader, finest_factors
@@ -65,7 +65,8 @@ class Start:
                 tests[min(factor.reads, default="")].append(factor)
         windows, chosen = [], []
         for name, space in zip(cooperation.names, self.spaces, strict=True):
-            window = space.window(max(map(levels_named, tests[name]), default=0) + 2)
+            last = max((own_threshold(test, space) for test in tests[name]), default=0)
+            window = space.window(last + 2)
             met = np.ones(window.size, dtype=bool)
             for test in tests[name]:
                 met &= window.evaluate(test) != 0

@@ -18,12 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sanpf.errors import NotConverged, TooLarge
-from sanpf.model.expressions import Apply, Expression, Variable, apply, as_condition
+from sanpf.model.enclosures import vanishes
+from sanpf.model.expressions import ONE, Apply, Expression, Variable, apply, as_condition
 from sanpf.model.expressions.linear import addends
 from sanpf.model.expressions.operators import OPERATORS, multiply
 from sanpf.model.expressions.ranges import is_level
-from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.states import Window
+from sanpf.model.thresholds import last_feature
 from sanpf.productform.terms.cooperation import Cooperation
 from sanpf.productform.terms.shapes import Floats, Integers
 from sanpf.productform.terms.sums import LinearSum, SumReader, finest_factors
@@ -172,12 +173,13 @@ class ProductLaw:
     def _settled_mean(self, expression: Expression) -> float:
         if self._is_finite(expression):
             return self.finite_sums.mean(expression)[0]
-        last, beyond = math.nan, levels_named(expression)
+        last, beyond = math.nan, self._last_feature(expression)
         for depth in _DEPTHS:
             try:
                 value, size = _Sums(self, depth, beyond).mean(expression)
             except TooLarge:
-                if last == 0 and depth > _DEPTHS[1]:
+                spaces = self.cooperation.model.space
+                if last == 0 and vanishes(_without_profiles(expression), spaces, beyond + 1):
                     break
                 raise
             if size > 0 and abs(value - last) <= 1e-10 * size:
@@ -186,6 +188,9 @@ class ProductLaw:
         if last == 0:
             return 0.0
         raise NotConverged(f"the mean of {expression} does not settle as more levels are added")
+
+    def _last_feature(self, expression: Expression) -> int:
+        return last_feature(_without_profiles(expression), self.cooperation.model.space)
 
     def _is_finite(self, expression: Expression) -> bool:
         factors = self.factors_read(expression)
@@ -212,7 +217,7 @@ class ProductLaw:
         """Whether a condition holds in some reachable state, however unlikely."""
         if isinstance(condition, Apply) and condition.operator == "or":
             return any(self.is_possible(as_condition(case)) for case in condition.operands)
-        beyond = 0 if self._is_finite(condition) else levels_named(condition)
+        beyond = 0 if self._is_finite(condition) else self._last_feature(condition)
         with np.errstate(over="ignore"):
             return _Sums(self, _DEPTHS[2], beyond, uniform=True).mean(condition)[1] != 0
 
@@ -410,6 +415,10 @@ class _Sums:
             return column[table.states[number][place_of[factor]]]
 
         return joint._replace(value=np.broadcast_to(expression.evaluate(read), len(joint.value)))
+
+
+def _without_profiles(expression: Expression) -> Expression:
+    return expression.substitute(lambda leaf: ONE if isinstance(leaf, Profile) else None)
 
 
 def _crossed(parts: Sequence[Distribution]) -> tuple[Distribution, list[Integers | slice]]:

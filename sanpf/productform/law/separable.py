@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sanpf.errors import NoProductForm, TooLarge
-from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.states import NATURALS
+from sanpf.model.thresholds import last_feature
 from sanpf.productform.isolation.dependence import Speeds, evaluate
 from sanpf.productform.isolation.structure import Population
 from sanpf.productform.terms.cooperation import Cooperation
@@ -66,7 +66,10 @@ class SeparableFactor:
         self.units = 1 << self.bits * np.arange(len(speeds))
         self.shells = [_Shell(np.zeros(1, dtype=np.int64), np.zeros(1))]
         self.size, self.error = 1, 0.0
-        self.reach = max([0, *(levels_named(speed) for own in speeds.values() for speed in own)])
+        features = (
+            last_feature(f, cooperation.model.space) for own in speeds.values() for f in own
+        )
+        self.reach = max(features, default=0)
 
     def table(self, depth: float, beyond: int) -> FactorTable:
         """The states until the rest weighs e^−depth of those with a total of `beyond` or more."""

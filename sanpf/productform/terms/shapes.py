@@ -7,7 +7,7 @@ numbers, so they are solved together.
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
@@ -15,20 +15,27 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from sanpf.errors import NoProductForm, NotConverged
 from sanpf.model.expressions import ONE, OWN, Expression, apply, owned_by
 from sanpf.model.moves import Moves, Scaled
 from sanpf.model.patterns import Entries, Matrix, Pattern, Reset
 from sanpf.model.states import StateSpace, Window
+from sanpf.model.thresholds import (
+    HORIZON,
+    SETTLING_MARGIN,
+    as_own,
+    own_settling_level,
+    own_threshold,
+    turning_levels,
+)
 
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 
-_NEAR = 2048
-"""Levels past the last one named that are probed one by one, to show any usual period."""
 _MOST_NAMED = 1_000_000
-"""Levels. Probing each up to here takes milliseconds; beyond, they are sampled."""
-_FAR = np.geomspace(1, 1e12, 240).astype(np.int64)
+"""Levels. No automaton is laid out further, unless a closed network fills it."""
+_LADDER = np.geomspace(1, HORIZON, 240).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +123,18 @@ class Outlook(NamedTuple):
     valid: bool
 
 
-def levels_past(level: int) -> Integers:
-    """Each level for a long way past this one, then ever sparser ones."""
-    return level + np.concatenate([np.arange(1, _NEAR), _NEAR + _FAR, _NEAR + _FAR + 1])
+def levels_past(level: int, factors: Iterable[Expression], space: StateSpace) -> Integers:
+    """Levels past their switches, so close that each factor changes one way only between two.
+
+    The first ones follow each other, and the later ones come in pairs, to show any period.
+    """
+    own, sides = (
+        [as_own(each) for each in factors],
+        [(OWN, 1), (OWN, -1)][: 1 + (space.low is None)],
+    )
+    turns = [at for f in own for side in sides for at in turning_levels(f, lambda _: space, side)]
+    far = np.append(level + SETTLING_MARGIN + _LADDER, [int(at) for at in turns if at > level])
+    return np.concatenate([level + np.arange(1, SETTLING_MARGIN), far, far + 1]).astype(np.int64)
 
 
 def sample(space: StateSpace, levels: Integers) -> Window:
@@ -132,17 +148,18 @@ def sample(space: StateSpace, levels: Integers) -> Window:
 
 @lru_cache(maxsize=1024)
 def outlook(shape: MoveShape, space: StateSpace) -> Outlook:
-    """Probe a shape at the levels that it names, and past them."""
-    reach = shape.moves.reach(space)
-    if not shape.factor.reads:
+    """What is proved of a shape far out."""
+    reach, factor = shape.pattern.reach(space), shape.factor
+    if not factor.reads:
         return Outlook(reach, True, True)
-    named = min(reach, _MOST_NAMED)
-    levels = np.append(np.arange(1, named + 1), levels_past(named))
-    settled, valid = 0, True
-    for sign in (1, -1) if space.low is None else (1,):
-        values = sample(space, sign * levels).evaluate(shape.factor).reshape(len(levels), -1)
-        settled = max(settled, int(levels[(values != values[-1]).any(axis=1)].max(initial=0)))
-        valid &= bool((values[named:] >= 0).all())
-    if settled < named + _NEAR // 2:
-        return Outlook(max(settled, shape.pattern.reach(space)), True, valid)
-    return Outlook(named, False, valid)
+    try:
+        last = max(reach, own_threshold(factor, space))
+        levels = levels_past(min(last, _MOST_NAMED), [factor], space)
+    except NotConverged as unproved:
+        raise NoProductForm(str(unproved)) from None
+    signs = (1, -1) if space.low is None else (1,)
+    valid = all((sample(space, sign * levels).evaluate(factor) >= 0).all() for sign in signs)
+    settled = own_settling_level(factor, space, last + SETTLING_MARGIN // 2)
+    if settled is None or settled > _MOST_NAMED:
+        return Outlook(min(last, _MOST_NAMED), False, valid)
+    return Outlook(max(settled - 1, reach), True, valid)
