@@ -3,6 +3,9 @@
 In: a `Network`, or a file to `load`. Out: a checked `Solution`, or an error that names the cause.
 """
 
+from . import startup as _startup  # noqa: F401 (it must act before any other import)
+
+# isort: split
 from typing import TYPE_CHECKING, Any
 
 from descriptors.importing import quickly as _quickly

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -118,7 +118,7 @@ def csv_row(values: Iterable[Any]) -> list[Any]:
 
 def write_csv(path: PathLike, headings: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
     """Write a table as UTF-8."""
-    with writing(path), open(path, "w", newline="", encoding="utf-8") as file:
+    with writing(path), open_text(path) as file:
         writer = csv.writer(file)
         writer.writerow(csv_row(headings))
         writer.writerows(map(csv_row, rows))
@@ -126,8 +126,13 @@ def write_csv(path: PathLike, headings: Sequence[str], rows: Iterable[Iterable[A
 
 def write_text(path: PathLike, text: str) -> None:
     """Write text as UTF-8."""
-    with writing(path):
-        Path(path).write_text(text, encoding="utf-8")
+    with writing(path), open_text(path, newline=None) as file:
+        file.write(text)
+
+
+def open_text(path: PathLike, mode: str = "w", newline: str | None = "") -> IO[str]:
+    """Open a file to write UTF-8. That cannot hold a lone surrogate, which is escaped."""
+    return open(path, mode, encoding="utf-8", errors="backslashreplace", newline=newline)
 
 
 def replace_text(path: PathLike, text: str) -> None:
@@ -136,7 +141,7 @@ def replace_text(path: PathLike, text: str) -> None:
     draft = target.parent / f".{os.urandom(8).hex()}.part"
     with writing(path):
         try:
-            with draft.open("x", encoding="utf-8", errors="backslashreplace", newline="") as file:
+            with open_text(draft, "x") as file:
                 if target.exists():
                     draft.chmod(target.stat().st_mode)
                 file.write(text)

@@ -6,12 +6,13 @@ import itertools
 import math
 import os
 import pickle
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Unpack
 
@@ -20,8 +21,10 @@ import numpy as np
 from descriptors.runtime.machine import THREAD_VARIABLES, thread_count
 from sanpf.errors import ModelError, SanpfError, with_kind, without_warnings
 from sanpf.export import PathLike, to_json, write_csv, write_text
+from sanpf.model.escaping import printable, printable_message
 from sanpf.model.model import Model
 from sanpf.results.display import MOST_ALIKE, Displayed, Section, TextTable, brief, kind_of
+from sanpf.startup import exit_on_interrupt
 
 from .evaluate import Evaluation, chosen
 from .load import load, swept_by_file
@@ -42,6 +45,9 @@ _ABOUT = ("method", "states", "residual", "error")
 _ESTIMATED = ("approximate", "errors")
 MOST_POINTS = 1_000_000
 """Points. Their rows take about a gigabyte, and a slip in a range is the likelier cause."""
+_MOST_WINDOWS_WORKERS = 61
+"""Processes. On Windows, `ProcessPoolExecutor` refuses more."""
+_SAFE_PATH = "PYTHONSAFEPATH"
 _latest = threading.local()
 
 
@@ -109,9 +115,8 @@ class SweepTable(Displayed):
             failures.setdefault(kind_of(row["error"]), []).append(row)
         for rows in failures.values():
             for row in rows[:MOST_ALIKE]:
-                yield brief(
-                    f"{', '.join(f'{n}={row[n]}' for n in self.parameters)}: {row['error']}"
-                )
+                point = printable(", ".join(f"{n}={row[n]}" for n in self.parameters))
+                yield brief(f"{point}: {printable_message(row['error'])}")
             if more := len(rows[MOST_ALIKE:]):
                 yield f"... and {more:,} more like it; CSV and JSON give each point's error."
 
@@ -253,7 +258,9 @@ def _listed(name: str, values: Any) -> list[Any]:
     return [value.item() if isinstance(value, np.generic) else value for value in found]
 
 
-def _on_executor(job: _Job, points: Mapping[int, Row], executor: Executor) -> _Outcomes:
+def _on_executor(
+    job: _Job, points: Mapping[int, Row], executor: Executor, cancels: bool = True
+) -> _Outcomes:
     futures: dict[Future[Row], int] = {}
     try:
         for place, point in points.items():
@@ -264,7 +271,7 @@ def _on_executor(job: _Job, points: Mapping[int, Row], executor: Executor) -> _O
         for future in as_completed(futures):
             yield futures[future], future.exception() or future.result()
     finally:
-        for future in futures:
+        for future in futures if cancels else ():
             future.cancel()
 
 
@@ -281,14 +288,13 @@ def _on_local_workers(job: _Job, waiting: dict[int, Row], workers: int) -> _Outc
             "top level of a module, or pass executor=ThreadPoolExecutor()"
         ) from None
 
+    if sys.platform == "win32":
+        workers = min(workers, _MOST_WINDOWS_WORKERS)
+
     def in_new_pool(places: list[int]) -> _Outcomes:
-        count = min(workers, len(places))
-        threads = max(thread_count() // count, 1)
-        with (
-            ProcessPoolExecutor(count, initializer=_share_cores, initargs=(threads,)) as pool,
-            closing(_on_executor(job, {p: waiting[p] for p in places}, pool)) as outcomes,
-        ):
-            for place, outcome in outcomes:
+        points = {place: waiting[place] for place in places}
+        with _local_pool(min(workers, len(places))) as pool:
+            for place, outcome in _on_executor(job, points, pool, cancels=False):
                 if not isinstance(outcome, BrokenExecutor):
                     del waiting[place]
                     yield place, outcome
@@ -301,5 +307,31 @@ def _on_local_workers(job: _Job, waiting: dict[int, Row], workers: int) -> _Outc
                 yield suspect, BrokenProcessPool("the worker died here, perhaps for lack of memory")
 
 
-def _share_cores(threads: int) -> None:
+@contextmanager
+def _local_pool(count: int) -> Iterator[Executor]:
+    """Processes that share the cores.
+
+    One that is started afresh would search the current folder first, and take a model named
+    signal.py for Python's own module.
+    """
+    threads, outer = max(thread_count() // count, 1), os.environ.get(_SAFE_PATH)
+    os.environ[_SAFE_PATH] = "1"
+    try:
+        pool = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(threads, outer))
+        try:
+            yield pool
+        finally:  # a pool that breaks fails on futures that were cancelled from outside
+            pool.shutdown(cancel_futures=True)
+    finally:
+        _restore_safe_path(outer)
+
+
+def _restore_safe_path(outer: str | None) -> None:
+    if not outer:
+        os.environ.pop(_SAFE_PATH, None)
+
+
+def _start_worker(threads: int, safe_path: str | None) -> None:
+    exit_on_interrupt()
+    _restore_safe_path(safe_path)
     os.environ[THREAD_VARIABLES[0]] = str(threads)

@@ -13,6 +13,7 @@ from typing import Annotated
 
 import typer
 
+from sanpf.startup import INTERRUPTED, raise_on_interrupt
 from sanpf.version import __version__
 
 from . import examples, inspecting, options, serving, solving, sweeping, terminal
@@ -66,10 +67,16 @@ def main() -> None:
     gc.freeze()
     gc.set_threshold(200_000)
     try:
+        raise_on_interrupt()
         app(prog_name="sanpf")
     except SystemExit as ending:  # for a closed pipe Typer gives 1, which means "disagree" here
         if isinstance(ending.__context__, BrokenPipeError):
             sys.exit(terminal.PIPE_CLOSED)
         raise
+    except BaseException as error:
+        if not terminal.was_interrupted(error):
+            raise
+        terminal.tell("interrupted")
+        sys.exit(INTERRUPTED)
     finally:
         gc.freeze()

@@ -18,7 +18,8 @@ from sanpf.api.load import swept_by_file
 from sanpf.api.sweep import MOST_POINTS, Row, SweepTable
 from sanpf.api.sweep import sweep as run_sweep
 from sanpf.errors import ModelError
-from sanpf.export import csv_row, to_json, writing
+from sanpf.export import csv_row, open_text, to_json, writing
+from sanpf.model.escaping import printable_message
 
 from . import options, terminal
 
@@ -65,7 +66,7 @@ def sweep(
         streams = [_Stream(sys.stdout, list(swept), json, bool(output or plot))] * (json or csv)
         if output:
             stack.enter_context(writing(output))
-            file = stack.enter_context(output.open("w", newline="", encoding="utf-8"))
+            file = stack.enter_context(open_text(output))
             streams.append(_Stream(file, list(swept), output.suffix.lower() == ".json"))
 
         def on_row(row: Row) -> None:
@@ -188,10 +189,15 @@ class _Stream:
         writer = csv.writer(self._file, lineterminator="\n")
         if not self._columns:
             self._columns = self._waiting.columns
-            writer.writerow(csv_row(self._columns))
+            writer.writerow(_shown(self._columns))
         if extra := set(self._waiting.columns) - set(self._columns):
             terminal.notify(
                 f"warning: no column for {', '.join(sorted(extra))}; --output keeps all"
             )
-        writer.writerows(map(csv_row, self._waiting._cells(self._columns)))
+        writer.writerows(map(_shown, self._waiting._cells(self._columns)))
         self._waiting.rows.clear()
+
+
+def _shown(values: list[Any]) -> list[Any]:
+    """Cells for CSV that may go to a terminal."""
+    return [printable_message(v) if isinstance(v, str) else v for v in csv_row(values)]

@@ -18,7 +18,9 @@ import typer
 from descriptors.progress import watched
 from descriptors.settings import Step
 from sanpf.errors import ModelError, SanpfError, SanpfWarning, with_kind
+from sanpf.model.escaping import printable_lines, printable_message
 from sanpf.results.display import MOST_ALIKE, Section, as_text, brief, kind_of
+from sanpf.startup import INTERRUPTED
 
 DISAGREE = 1
 """Exit status: the routes disagree."""
@@ -26,8 +28,6 @@ BAD_INPUT = 2
 """Exit status: the model or an argument is faulty."""
 NO_ANSWER = 3
 """Exit status: there is no trustworthy answer."""
-INTERRUPTED = 130
-"""Exit status: the shell's own for Ctrl-C."""
 PIPE_CLOSED = 141
 """Exit status: the shell's own for work that ends because its reader has left."""
 _MOST_LINES = 8
@@ -52,13 +52,13 @@ def write(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     _count_the_rest()
     with unless_closed(sys.stdout):
-        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+        print(printable_lines(text).encode(encoding, "replace").decode(encoding), flush=True)
 
 
 def tell(text: str) -> None:
     """Print a line on standard error."""
     with unless_closed(sys.stderr):
-        print(text, file=sys.stderr, flush=True)
+        print(printable_lines(text), file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -76,6 +76,7 @@ def notify(message: str) -> None:
 
     Lines with no such heading are a property's own output, and are all told.
     """
+    message = printable_message(message)
     if not re.match(r"(warning|note|ModelError|NotConverged): ", message):
         tell(message)
     elif _is_told(message, _alike):
@@ -84,7 +85,7 @@ def notify(message: str) -> None:
 
 def shortened(message: str) -> str:
     """A message in a few lines. It may list faults, each with an indented excerpt."""
-    heading, colon, rest = message.partition(": ")
+    heading, colon, rest = printable_message(message).partition(": ")
     alike: dict[str, list[str]] = {}
     told = [fault for fault in re.split(r"\n(?=\S)", rest) if _is_told(fault, alike)]
     lines = (heading + colon + "\n".join([*told, *_the_rest(alike)])).split("\n")
@@ -138,6 +139,13 @@ def guarded() -> Iterator[None]:
             raise typer.Exit(status) from None
         finally:
             _count_the_rest()
+
+
+def was_interrupted(error: BaseException | None) -> bool:
+    """Whether Ctrl-C caused an error. An import that it stops may raise one of another kind."""
+    while error and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None
 
 
 def interrupt_on_termination() -> None:

@@ -12,6 +12,7 @@ from typing import Any
 from sanpf.errors import ModelError
 from sanpf.formats.common.source import SourceText
 from sanpf.model.checks import unknown
+from sanpf.model.escaping import printable
 
 FORMAT = "sanpf"
 VERSION = 1
@@ -26,7 +27,7 @@ class DocumentError(ModelError):
     """A fault at a JSON pointer."""
 
     def __init__(self, reason: str, pointer: str = "") -> None:
-        super().__init__(f"{pointer}: {reason}" if pointer else reason)
+        super().__init__(f"{printable(pointer)}: {reason}" if pointer else reason)
         self.reason, self.pointer = reason, pointer
 
 
@@ -123,26 +124,27 @@ class Item:
         return self.value
 
 
+def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object. A key that is given twice is refused, as one value would be lost unseen."""
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise ModelError(f"the key {key!r:.100} is given twice in one object")
+        found[key] = value
+    return found
+
+
 def parse(source: SourceText) -> Any:
-    """The JSON in a file. A key that is given twice is refused, as one would be lost unseen."""
-
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found = dict(pairs)
-        if len(found) < len(pairs):
-            seen: set[str] = set()
-            twice = next(key for key, _ in pairs if key in seen or seen.add(key))  # type: ignore[func-returns-value]
-            raise ModelError(f"{source.name}: the key {twice!r} is given twice in one object")
-        return found
-
+    """The JSON in a file."""
     try:
-        return json.loads(source.text, object_pairs_hook=unique)
+        return json.loads(source.text, object_pairs_hook=unique_keys)
     except json.JSONDecodeError as error:
         reason = error.msg.removesuffix(" at").removesuffix(" starting")
         raise source.error(
             error.pos, f"this is not JSON: {reason[0].lower()}{reason[1:]}"
         ) from None
-    except ModelError:
-        raise
+    except ModelError as error:
+        raise ModelError(f"{source.name}: {error}") from None
     except ValueError:
         raise ModelError(f"{source.name}: a number has too many digits") from None
 

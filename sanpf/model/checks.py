@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from sanpf.errors import ModelError
 
+from .escaping import printable
 from .expressions import OWN, Expression
 from .moves import Moves, Scaled
 from .states import StateSpace, Window
@@ -69,7 +70,7 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> ModelError:
     shown = max(1, sum(end <= _LONGEST_LIST for end in ends))
     listed = ", ".join(names[:shown]) + f" and {len(names) - shown:,} more" * (len(names) > shown)
     hint = f"did you mean '{close[0]}'?" if close else f"known: {listed or 'none'}"
-    return ModelError(f"there is no {kind} {name!r}; {hint}")
+    return ModelError(f"there is no {kind} {name!r}; {printable(hint)}")
 
 
 def checked_moves(value: Any, space: StateSpace) -> Moves:

@@ -158,7 +158,7 @@ def _outflow(model: Model, name: str) -> str:
     sent = (e.rates for e in model.synchronisations if isinstance(e, Active) and e.automaton is own)
     led = (each.parts[0].moves for each in model.dominoes if each.parts[0].automaton is own)
     rates = _rates(own.states.window(), name, _OwnMoves("", sum((*sent, *led), Moves())), 1)
-    return "".join(f"\nrate {rate}" for rate in rates.values())
+    return "".join(f"\nrate {plain(rate)}" for rate in rates.values())
 
 
 def _own_moves(own: Automaton, model: Model | Automaton) -> Iterator[_OwnMoves]:

@@ -16,6 +16,7 @@ from sanpf.api.methods import METHODS
 from sanpf.api.network import Network
 from sanpf.errors import SanpfError
 from sanpf.export import PathLike, write_text
+from sanpf.model.escaping import printable
 from sanpf.productform.explain.mathml import chapters
 from sanpf.results.display import Section, TextTable, abridged, as_html
 from sanpf.results.solution import Solution
@@ -77,13 +78,14 @@ def report_page(
         "Routes compared": as_html([*routes, *_checks(comparison)]),
         "Marginals": _marginals(comparison),
     }
+    heading = html.escape(printable(title))
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items() if content)
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{html.escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
-        f"<h1>{html.escape(title)}</h1>\n{body}\n</body>\n</html>\n"
+        f"<title>{heading}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
+        f"<h1>{heading}</h1>\n{body}\n</body>\n</html>\n"
     )
 
 
@@ -124,7 +126,7 @@ def _checks(comparison: Comparison) -> list[Section]:
 def _equations(model: Network, comparison: Comparison) -> str:
     def prose(text: str) -> str:
         for reason in comparison.reasons.values():
-            text = text.replace(reason, "the verdict says why")
+            text = text.replace(printable(reason), "the verdict says why")
         return as_html([text])
 
     if len(model.automata) > _MOST_AUTOMATA_IN_EQUATIONS:
@@ -132,7 +134,7 @@ def _equations(model: Network, comparison: Comparison) -> str:
     try:
         derived = chapters(equations(model))
     except SanpfError as error:
-        return prose(f"There are no rate equations: {error}.")
+        return prose(printable(f"There are no rate equations: {error}."))
     parts = []
     for chapter in derived:
         parts.append(f"<h3>{html.escape(chapter['title'])}</h3>")

@@ -8,6 +8,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from sanpf.model.escaping import printable
+
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 INK, PAPER = "#222222", "#F2F5F8"
@@ -32,7 +34,7 @@ def axes(ax: Axes | None) -> Axes:
 
 def plain(name: Any, longest: int = 40) -> str:
     """A name from a model, which matplotlib must not read as mathematics or hide from legends."""
-    text = str(name)
+    text = printable(str(name))
     text = text if len(text) <= longest else text[: longest - 1] + "…"
     return " " * text.startswith("_") + text.replace("$", r"\$")
 

@@ -1,6 +1,6 @@
 """One description of an object, shown as plain text, in a terminal or as HTML.
 
-Whatever comes from a model stays text: it is never read as markup.
+Whatever comes from a model stays text: it is never read as markup or as a terminal's commands.
 """
 
 from __future__ import annotations
@@ -11,6 +11,8 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
+
+from sanpf.model.escaping import printable, printable_message
 
 MOST_ROWS = 40
 """Rows of a table: about a screen."""
@@ -41,7 +43,7 @@ def cell(value: Any) -> str:
     """A value as a table shows it."""
     if value is None:
         return ""
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    return f"{value:.10g}" if isinstance(value, float) else printable(str(value))
 
 
 def count(states: int | None) -> str:
@@ -91,7 +93,11 @@ def _laid_out(sections: Iterable[Section], width: int) -> Iterator[Any]:
     was_table = None
     for section in sections:
         is_table = isinstance(section, TextTable)
-        for part in [Text(section)] if isinstance(section, str) else _grids(section, width):
+        for part in (
+            [Text(printable_message(section))]
+            if isinstance(section, str)
+            else _grids(section, width)
+        ):
             if was_table or (is_table and was_table is not None):
                 yield Text()
             was_table = is_table
@@ -108,7 +114,7 @@ def _grids(table: TextTable, width: int) -> Iterator[Any]:
     def longest(texts: Iterable[str]) -> int:
         return max(map(cell_len, texts), default=1)
 
-    headings = table.headings or [""] * len(table.rows[0])
+    headings = list(map(cell, table.headings)) or [""] * len(table.rows[0])
     rows = [list(map(cell, row)) for row in table.rows]
     columns = list(zip(headings, *rows, strict=True))
     words = [" ".join(column).split() for column in columns]
@@ -152,7 +158,7 @@ def as_html(sections: Iterable[Section]) -> str:
     parts = []
     for section in sections:
         if isinstance(section, str):
-            parts.append(f"<p>{html.escape(section)}</p>")
+            parts.append(f"<p>{html.escape(printable_message(section))}</p>")
         else:
             head = f"<thead>{line('th', section.headings)}</thead>" if section.headings else ""
             body = "".join(line("td", row) for row in section.rows)

@@ -1,17 +1,21 @@
 """The routes, and their OpenAPI description."""
 
 import asyncio
-from collections.abc import Mapping
+import json
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, FastAPI, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
+from sanpf.document.items import unique_keys
 from sanpf.document.schema import schema
+from sanpf.errors import ModelError
 from sanpf.export import to_json
 from sanpf.version import __version__
 
@@ -25,7 +29,7 @@ _STATIC = Path(__file__).with_name("static")
 _LONGEST_WAIT = 30.0
 """Seconds. Browsers and tunnels keep a silent request open for longer than that."""
 _REFUSALS = {
-    400: "The body is not JSON",
+    400: "The body is not JSON, or gives a key twice",
     401: "The token is missing or wrong",
     403: "The Host or the Origin is not this machine's",
     404: "There is no such job or example",
@@ -35,12 +39,33 @@ _REFUSALS = {
 }
 
 
+class _StrictRequest(Request):
+    async def json(self) -> Any:
+        try:
+            return json.loads(await self.body(), object_pairs_hook=unique_keys)
+        except ModelError as error:
+            raise HTTPException(400, str(error)) from None
+
+
+class _StrictRoute(APIRoute):
+    """Reads a body by the rule for files: no key twice."""
+
+    def get_route_handler(self) -> Callable[[Request], Any]:
+        handler = super().get_route_handler()
+
+        async def strictly(request: Request) -> Response:
+            return await handler(_StrictRequest(request.scope, request.receive))
+
+        return strictly
+
+
 def application(
     pool: WorkerPool, token: str, examples: Mapping[str, Example], start: str | None = None
 ) -> Guards:
     """The server, as an ASGI application. `start` is the example that the editor opens with."""
     api = APIRouter(
         prefix="/api",
+        route_class=_StrictRoute,
         dependencies=[Depends(HTTPBearer(auto_error=False))],  # only describes what Guards does
         responses={k: {"model": Refusal, "description": text} for k, text in _REFUSALS.items()},
     )

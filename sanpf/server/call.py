@@ -16,6 +16,7 @@ from sanpf.document.reader import DocumentReader
 from sanpf.errors import ModelError
 from sanpf.formats.common.constants import read_constants
 from sanpf.formats.common.source import SourceText
+from sanpf.model.escaping import encodable
 from sanpf.network import Network
 
 from .problems import located
@@ -44,8 +45,8 @@ class Call:
 
     @cached_property
     def source(self) -> SourceText:
-        """The model's text."""
-        return SourceText.of(f"model.{self.body.format}", self.body.text)
+        """The model's text, as a file could hold it."""
+        return SourceText.of(f"model.{self.body.format}", encodable(self.body.text))
 
     @cached_property
     def document(self) -> Any:

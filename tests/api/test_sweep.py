@@ -1,7 +1,10 @@
 import csv
 import io
 import json
+import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -167,3 +170,19 @@ def test_a_dead_worker_costs_one_point_and_sets_the_exit_status(tmp_path, worker
     assert [row.get("mean(q)") for row in rows] == pytest.approx(expected)
     assert "the worker died" in rows[1]["error"]
     assert "1 of 8 points crashed" in run.stderr
+
+
+def test_windows_gets_no_more_workers_than_it_takes(monkeypatch):
+    module, counts = sys.modules[sweep.__module__], []
+
+    def pool(count, **_):
+        counts.append(count)
+        return ThreadPoolExecutor(1)
+
+    monkeypatch.setattr(module, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(module, "ProcessPoolExecutor", pool)
+    monkeypatch.delenv("PYTHONSAFEPATH", raising=False)
+    table = sweep(queue(), {"lam": [1.0] * 62}, workers=128)
+    assert counts == [61]
+    np.testing.assert_allclose(table["mean(q)"], 1)
+    assert "PYTHONSAFEPATH" not in os.environ

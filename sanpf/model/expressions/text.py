@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sanpf.errors import ModelError
+from sanpf.model.escaping import encodable
 
 from .nodes import Expression, Variable, apply, as_expression, is_condition
 
@@ -85,7 +86,7 @@ def parse_expression(
         raise SyntaxError(f"'{ast.unparse(node)}' is not supported")
 
     try:
-        return convert(_tree(text.strip()))
+        return convert(_tree(encodable(text.strip())))
     except (SyntaxError, KeyError, RecursionError, MemoryError) as error:
         reason = error.msg if isinstance(error, SyntaxError) else "unsupported operator or depth"
         mends = (f"; {mend}" for slip, mend in _MENDS.items() if re.search(slip, text))
@@ -95,6 +96,7 @@ def parse_expression(
 
 
 def _tree(text: str) -> ast.expr:
+    text = text.replace("\0", r"\x00")  # Python's parser takes it only as an escape in quotes
     tree = ast.parse(text, mode="eval").body
     if any(map(_has_loose_sign, ast.walk(tree))):
         if any(isinstance(node, ast.BoolOp | ast.Not) for node in ast.walk(tree)):

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import keyword
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
-import sympy
-
 from sanpf.errors import NoProductForm
+from sanpf.model.escaping import printable
 from sanpf.model.expressions import ONE
 from sanpf.model.labels import step_label
 from sanpf.model.model import Model
@@ -20,37 +19,15 @@ from sanpf.productform.routes.roles import role_assignments
 from sanpf.productform.routes.translation import as_dominoes
 from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING, Cooperation, LocalTerm
 
+from .code import EquationList
+from .latex import latex_formula, latex_text
+from .notation import Notation, notations
 from .symbolic import Derivation, Formula, Line, Symbols, formula
-
-_IMPORTS = ("Abs", "Eq", "Max", "Min", "Symbol", "ceiling", "exp", "floor", "log", "sqrt")
-_ESCAPES = {
-    **{sign: "\\" + sign for sign in "#$%&_{}"},
-    **{"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$"},
-    **{"τ": r"$\tau$", "⊤": r"$\top$", "→": r"$\to$", "Γ": r"$\Gamma$", "Ω": r"$\Omega$"},
-    **{"∝": r"$\propto$", "ρ": r"$\rho$", "ⁿ": "$^n$"},
-}
 
 
 class _Chapter(NamedTuple):
     title: str
     items: list[str | Line]
-
-
-class _Code(list[Formula]):
-    """Equations that print as the code which makes them."""
-
-    def __str__(self) -> str:
-        symbols = sorted(set().union(*(equation.free_symbols for equation in self)), key=str)
-        names = Symbols([*keyword.kwlist, *_IMPORTS, "equations"])
-        safe = {
-            symbol: names(f"p{symbol}" if symbol.name[0].isdigit() else symbol.name)
-            for symbol in symbols
-        }
-        lines = [f"from sympy import {', '.join(_IMPORTS)}", ""]
-        lines += [f"{name} = Symbol({symbol.name!r})" for symbol, name in safe.items()]
-        sides = ((side.xreplace(safe) for side in equation.args) for equation in self)
-        made = [f"    Eq({left}, {right}, evaluate=False)," for left, right in sides]
-        return "\n".join([*lines, "", "equations = [", *made, "]"])
 
 
 class Equations:
@@ -80,27 +57,32 @@ class Equations:
 
         def write(line: Line) -> str:
             remark = f"    ({line.remark})" if line.remark else ""
-            return f"    {line.equation.lhs} = {line.equation.rhs}{remark}"
+            return printable(f"    {line.equation.lhs} = {line.equation.rhs}{remark}")
 
-        return self._write(lambda title: f"{title}\n{'-' * len(title)}", str, write, "\n")
+        return self._write(lambda title: f"{title}\n{'-' * len(title)}", printable, write, "\n")
 
     def latex(self) -> str:
         """Everything, as the body of a LaTeX document that loads amsmath."""
 
         def escape(text: str) -> str:
-            return "".join(_ESCAPES.get(sign, sign) for sign in text.strip())
+            return latex_text(text.strip(" "))
 
         def write(line: Line) -> str:
             remark = rf" \qquad \text{{({escape(line.remark)})}}" if line.remark else ""
-            return rf"\[ {sympy.latex(line.equation)}{remark} \]"
+            return rf"\[ {latex_formula(line.equation, self._notations)}{remark} \]"
 
         return self._write(lambda title: rf"\section*{{{escape(title)}}}", escape, write, "\n\n")
 
     def sympy(self) -> list[Formula]:
         """`rate_equations`, then `domino_system`, in a list that prints as Python code."""
-        return _Code([*self.rate_equations, *self.domino_system])
+        return EquationList([*self.rate_equations, *self.domino_system])
 
     __str__ = text
+
+    @cached_property
+    def _notations(self) -> dict[str, Notation]:
+        lines = (i for chapter in self._chapters for i in chapter.items if isinstance(i, Line))
+        return notations({symbol.name for line in lines for symbol in line.equation.free_symbols})
 
     def _write(
         self,

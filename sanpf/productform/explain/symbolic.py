@@ -63,12 +63,15 @@ class Symbols:
     def __call__(self, *parts: str) -> Formula:
         if parts not in self.made:
             name = "_".join(parts).replace("+", "_plus_").replace("-", "_minus_")
-            name = re.sub(r"[\W_]+", "_", name).strip("_")
-            while name in self.taken:
-                name += "_1"
-            self.taken.add(name)
-            self.made[parts] = sympy.Symbol(name)
+            self.made[parts] = sympy.Symbol(self.fresh(re.sub(r"[\W_]+", "_", name).strip("_")))
         return self.made[parts]
+
+    def fresh(self, name: str) -> str:
+        """Take the name, or one like it if it is taken."""
+        while name in self.taken:
+            name += "_1"
+        self.taken.add(name)
+        return name
 
 
 def number(value: float) -> Formula:
