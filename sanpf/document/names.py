@@ -8,8 +8,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from sanpf.errors import ModelError
 from sanpf.model.checks import unknown
@@ -41,6 +40,13 @@ class _StandIn(Parameter):
     """Stands for the answer to one of a query's parts."""
 
 
+class _Use(NamedTuple):
+    """A definition, as a table or as an expression."""
+
+    name: str
+    is_table: bool = False
+
+
 class Names:
     """The names of one document.
 
@@ -62,16 +68,22 @@ class Names:
         self.parts: Collection[str] = ()
         self._definitions = definitions.members()
         self._known: dict[str, Expression] = {}
-        self._tables: dict[str, list[float]] = {}
-        self._open: set[str] = set()
+        self._values: dict[_Use, Any] = {}
+        self._faults: dict[_Use, ModelError] = {}
+        self._open: set[_Use] = set()
+        self._unread: list[_Use] = []
         self._answers: Answers | None = None
         self._has_parts = False
 
-    def define(self, quietly: bool = False) -> None:
-        """Read the definitions in their order, so that a long chain of them needs no deep calls."""
+    def define(self) -> None:
+        """Read the definitions that nothing has used so far, which may be faulty too."""
         for name, item in self._definitions.items():
-            with suppress(*[ModelError] * quietly):
-                self._table(name) if isinstance(item.value, list) else self._defined(name)
+            self._defined(_Use(name, isinstance(item.value, list)))
+
+    def add_station(self, station: Station) -> None:
+        """Make a station's count known. Definitions that failed may have lacked only that."""
+        self.stations[station.name] = station
+        self._faults.clear()
 
     def expression(self, item: Item) -> Expression:
         """A number, or an expression as text."""
@@ -122,36 +134,65 @@ class Names:
                 raise
             except (ValueError, OverflowError) as error:
                 raise ModelError(f"cannot read the expression {text!r:.60}: {error}") from None
-            if self._answers:
+            if self._answers or self._unread:
                 return value
             self._known[text] = value
         return self._known[text]
 
-    def _defined(self, name: str) -> Expression:
-        if name in self._open:
-            raise ModelError(f"the definition of '{name}' uses itself")
-        self._open.add(name)
-        answers, self._answers = self._answers, None
-        try:
-            return self.expression(self._definitions[name])
-        finally:
-            self._open.remove(name)
-            self._answers = answers
+    def _defined(self, use: _Use) -> Any:
+        """A definition's value. Within another, one that is unread is noted, and stands as 1."""
+        if use in self._open:
+            raise ModelError(f"the definition of '{use.name}' uses itself")
+        if use not in self._values and use not in self._faults:
+            if self._open:
+                self._unread.append(use)
+                return [1.0] if use.is_table else Constant(1)
+            self._read_definitions(use)
+        if use in self._faults:
+            raise self._faults[use].with_traceback(None)
+        return self._values[use]
+
+    def _read_definitions(self, first: _Use) -> None:
+        """A depth-first search without recursion, so a chain may have any length and order.
+
+        A definition that uses unread ones is read again after them.
+        """
+        stack, answers, self._answers = [first], self._answers, None
+        while stack:
+            use = stack.pop()
+            if use in self._values or use in self._faults:
+                continue
+            self._open.add(use)
+            item, value, fault = self._definitions[use.name], None, None
+            try:
+                value = self._entries(item) if use.is_table else self.expression(item)
+            except ModelError as error:
+                fault = error
+            if self._unread:
+                stack += [use, *reversed(self._unread)]
+                self._unread.clear()
+                continue
+            self._open.remove(use)
+            if fault:
+                self._faults[use] = fault
+            else:
+                self._values[use] = value
+        self._answers = answers
+
+    def _entries(self, table: Item) -> list[float]:
+        return _numbers([self.expression(entry) for entry in table.elements()])
 
     def _table(self, name: str) -> list[float]:
-        if name not in self._tables:
-            if name not in self._definitions:
-                raise unknown("table", name, self._definitions)
-            entries = self._definitions[name].elements()
-            self._tables[name] = _numbers([self.expression(entry) for entry in entries])
-        return self._tables[name]
+        if name not in self._definitions:
+            raise unknown("table", name, self._definitions)
+        return self._defined(_Use(name, is_table=True))
 
     def _meanings(self, name: str) -> list[Expression]:
         found: list[Expression] = [Variable(owner, name) for owner in self.variables.get(name, ())]
         if not found and (name in self.automata or name in self.stations):
             found.append(Variable(name))
         found += [table[name] for table in (OWN_NAMES, self.parameters) if name in table]
-        return found + ([self._defined(name)] if name in self._definitions else [])
+        return found + ([self._defined(_Use(name))] if name in self._definitions else [])
 
     def _resolve(self, name: str) -> Expression:
         found = self._meanings(name)

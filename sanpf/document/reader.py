@@ -91,7 +91,6 @@ class DocumentReader:
                 coordinate.number()
         self._names = Names(self._parameters(), root["definitions"])
         spaces = self._declare()
-        self._names.define(quietly=True)
         self._each(root["stations"].elements(), self._station)
         return self._names, spaces
 
@@ -166,7 +165,8 @@ class DocumentReader:
 
     def _station(self, item: Item) -> None:
         station = read_station(item, self._names)
-        self.stations[station.name] = self._names.stations[station.name] = station
+        self.stations[station.name] = station
+        self._names.add_station(station)
 
     def _automaton(self, item: Item, spaces: Mapping[str, StateSpace]) -> Automaton:
         name = item.only(["name", "states", "moves"])["name"].text()
