@@ -59,7 +59,7 @@ class AccountValues:
     def _field(self, account: Account, name: str) -> float:
         short = account.shortcut
         is_short = self._conserves and name in ("served", "exits", "busy", "waiting")
-        if short and is_short and math.isfinite(short.service.value):
+        if short and is_short and short.servers.value and math.isfinite(short.service.value):
             flow = self._value(short.inflow)
             if name == "served":
                 return flow

@@ -24,7 +24,7 @@ from sanpf.model.accounts import (
     StationAccounts,
     TaggedView,
 )
-from sanpf.model.expressions import ONE, ZERO, Expression, apply
+from sanpf.model.expressions import ONE, ZERO, Expression, apply, where
 from sanpf.model.moves import DOWN, Moves
 from sanpf.model.queries import Reward, Unanswerable
 
@@ -120,12 +120,10 @@ class _Books(Admission):
     def _account(self, station: Station, duty: Duty) -> Account:
         source, target = station[duty.output], station[duty.input]
         served, leaving = self._served(source), self.left(source)
-        onward = [c.probability for c in self.out[source] if not takes_customers(c.target)]
-        shares = onward if leaving is None else [leaving, *onward]
+        signals = [c for c in self.out[source] if not takes_customers(c.target)]
+        shares = [*([] if leaving is None else [leaving]), *(c.probability for c in signals)]
         share = apply("add", *shares) if shares else ZERO
-        exits: Entry = Reward(self.rate(source) * share) if shares else _NOTHING
-        if onward and self.is_blocked(source):
-            exits = Unanswerable(f"the signals from station '{station.name}' may be blocked")
+        exits = self._flow(source, signals) if shares else _NOTHING
         if duty.busy is None:
             why = Unanswerable(f"station '{station.name}' does not say what its states mean")
             return Account(Reward(duty.present), why, why, served, why, why, why, why)
@@ -155,13 +153,12 @@ class _Books(Admission):
         )
         shortcut, servers = None, ONE if station._servers is None else station._servers
         is_plain = not (refuses or servers.reads or self.is_blocked(source))
-        signals = any(station[label] in self.heard for label in station._removes)
-        if duty.service is not None and removed is _NOTHING and is_plain and not signals:
+        is_signalled = any(station[label] in self.heard for label in station._removes)
+        if duty.service is not None and removed is _NOTHING and is_plain and not is_signalled:
             firings = {target.name: ONE} if target in self.heard else {}
             shortcut = Shortcut(Reward(duty.outside, firings), duty.service, servers, share)
         waiting = duty.present - duty.busy if duty.waiting is None else duty.waiting
-        # As a factor, so that no servers at all give a share of 0.
-        busy = duty.busy * (1 / servers) if servers.reads else duty.busy / servers
+        busy = duty.busy / where(servers > 0, servers, 1)
         counts = Reward(duty.present), Reward(waiting), Reward(busy)
         return Account(*counts, served, exits, removed, refused, turned_away, shortcut)
 
@@ -169,10 +166,14 @@ class _Books(Admission):
         """The flow of an output's timed moves that nothing blocks."""
         if not self.is_blocked(output):
             return Reward(self.rate(output))
+        return self._flow(output, self.out[output])
+
+    def _flow(self, output: Port, connections: Sequence[Connection]) -> Entry:
+        """The part of that which goes nowhere, or along these connections."""
         left = self.left(output)
         shares = [] if left is None else [left]
         try:
-            for _, target, chance in self.out[output]:
+            for _, target, chance in connections:
                 shares.append(chance * complement(self.of_sender(output, target)))
         except MetTwice as error:
             return Unanswerable(f"{error}; ask for the throughput of a label")

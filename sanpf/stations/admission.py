@@ -74,21 +74,28 @@ class Admission:
             raise MetTwice(station)
         return chance
 
-    def _blocked(self, port: Port, *passed: Station, lost: bool = False) -> Expression:
+    def _blocked(self, port: Port, *passed: Station | None, lost: bool = False) -> Expression:
         """The chance that an input blocks a move, which its sender and then others have `passed`.
 
         If `lost`, only full buffers count, as they do for an arrival from a source.
         """
+
+        def counts(other: Port) -> bool:
+            if other not in self._blocking or (lost and not other.station._blocks):
+                return False
+            # A customer who comes straight back has just made room for itself.
+            is_plain = all(duty.busy is not None for duty in other.station._duties.values())
+            return not (other.station is passed[0] and is_plain and takes_customers(other))
+
         station = port.station
-        if not self.may_block(port):
+        if not (self._blocking and any(map(counts, {port, *self.onward([port])}))):
             return ZERO
         if station in passed:
-            is_plain = all(duty.busy is not None for duty in station._duties.values())
-            if station is passed[0] and is_plain and takes_customers(port):
-                return ZERO  # a customer who comes straight back has just made room for itself
+            if station is passed[0] and station._refuses and takes_customers(port):
+                return ZERO  # it has room, so the customer does not skip it
             raise MetTwice(station)
         rules, terms = station.inputs[port.label], []
-        if port in self._blocking and (station._blocks or not lost):
+        if counts(port):
             terms.append(1 - _weight_of(station, [rule[:2] for rule in rules]))
         for name, weights, emits in rules:
             for _, target, chance in self.out[station[emits]] if emits else ():
@@ -101,7 +108,7 @@ class Admission:
         """The rate of arrivals from sources that get to an input, and that a full buffer blocks."""
         if not (self.may_block(port) and port in self._after_sources):
             return ZERO
-        chance = self._blocked(port, lost=True)
+        chance = self._blocked(port, None, lost=True)
         if chance is ZERO:
             return ZERO
         offered = [rate for sender, rate, _ in self._offered(port) if not sender._duties]

@@ -57,6 +57,7 @@ FACTORS = {
     "a.kind": KINDS,
     "b.kind": KINDS,
     **{f"{name}.{option}": values for name in "ab" for option, (values, _) in STATION.items()},
+    "b.speed": ("fixed", "load", "threshold"),  # it is built first, so it cannot read "a"
     "feed": ("closed", "source", "mmpp", "map", "arrivals"),
     "routing": ("forward", "both", "back", "self"),
     "spelling": ("plain", "parameters", "document"),
@@ -72,7 +73,7 @@ def is_allowed(case):
     """Whether the manual allows it, and its customers are few and do not all drain away."""
     a, b, feed, routing = (case[key] for key in ("a.kind", "b.kind", "feed", "routing"))
     returns = feed == "closed" or routing == "back"
-    if case["b.speed"] == "gated" or (feed == "closed" and routing in ("both", "back")):
+    if feed == "closed" and routing in ("both", "back"):
         return False
     if feed == "map" and not (a in FINITE and b in FINITE):
         return False
@@ -123,17 +124,14 @@ def covering(seed):
             kind = case.setdefault(f"{name}.kind", draw.choice(kinds or KINDS))
             if kind not in kinds:
                 return None
-            for option, (values, has) in STATION.items():
-                case.setdefault(
-                    f"{name}.{option}", draw.choice(values) if kind in has else values[0]
-                )
+            case |= {f"{name}.{o}": v[0] for o, (v, has) in STATION.items() if kind not in has}
         return {key: case[key] if key in case else draw.choice(v) for key, v in FACTORS.items()}
 
     for first, second in itertools.combinations(FACTORS, 2):
         for pair in itertools.product(*([(f, v) for v in FACTORS[f]] for f in (first, second))):
             if pair in covered:
                 continue
-            tries = itertools.takewhile(bool, (completed(pair) for _ in range(600)))
+            tries = itertools.takewhile(bool, (completed(pair) for _ in range(300)))
             if found := list(itertools.islice(filter(is_allowed, tries), 5)):
                 cases.append(max(found, key=lambda case: len(pairs_of(case) - covered)))
                 covered |= pairs_of(cases[-1])

@@ -123,6 +123,11 @@ def test_a_line_that_a_parameter_stops_is_not_serving():
     assert solve(line).station("q1").utilisation == 0
 
 
+def test_no_servers_are_not_utilised():
+    network = assemble([Queue("q", 1.0, parameter("c", 1), customers=1)]).with_parameters(c=0)
+    assert six(solve(network).station("q"))[:3] == [1, 0, 0]
+
+
 def split(p):
     a, b, c, d = Queue("a", 3.0, arrivals=1.0), Queue("b", 2.0), Queue("c", 2.0), Queue("d", 2.0)
     return assemble([connect(a, b, parameter("p", p)), connect(a, c, 0.33), connect(a, d, 0.11)])
@@ -136,7 +141,7 @@ def test_parameters_bring_the_chances_to_one():
 
 @pytest.mark.parametrize("first", [0.3, 0.56])
 def test_parameters_may_not_bring_the_chances_past_one(first):
-    with pytest.raises(ModelError, match="'a': the chances out of 'departure' sum to 1.04"):
+    with pytest.raises(ModelError, match=r"'a': the chances out of 'departure' sum to 1\.04"):
         split(first).with_parameters(p=0.6)
 
 

@@ -33,7 +33,7 @@ def test_the_cases_cover_the_pairs():
     missing = {(a, b) for a, b in kinds if (("a.kind", a), ("b.kind", b)) not in covered}
     assert missing == {(a, "wait") for a in KINDS if a not in ("queue", "block", "lose", "wait")}
     options = {(key, value) for key, values in FACTORS.items() for value in values}
-    assert options - {option for pair in covered for option in pair} == {("b.speed", "gated")}
+    assert options == {option for pair in covered for option in pair}
 
 
 @pytest.mark.parametrize("seed", range(len(CASES)), ids=[*map(title, CASES)])
