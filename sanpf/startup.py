@@ -38,6 +38,18 @@ def exit_on_interrupt(message: bytes = b"") -> None:
 
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, leave)
+    hold_interrupts(False)
+
+
+def hold_interrupts(held: bool) -> None:
+    """Defer Ctrl-C in a thread of the command, or stop doing so.
+
+    A worker that is started meanwhile inherits this, so Python's own start is not interrupted.
+    """
+    import signal
+
+    if _COMMAND_VARIABLE in os.environ and hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK if held else signal.SIG_UNBLOCK, [signal.SIGINT])
 
 
 def raise_on_interrupt() -> None:

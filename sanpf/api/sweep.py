@@ -24,7 +24,7 @@ from sanpf.export import PathLike, to_json, write_csv, write_text
 from sanpf.model.escaping import printable, printable_message
 from sanpf.model.model import Model
 from sanpf.results.display import MOST_ALIKE, Displayed, Section, TextTable, brief, kind_of
-from sanpf.startup import exit_on_interrupt
+from sanpf.startup import exit_on_interrupt, hold_interrupts
 
 from .evaluate import Evaluation, chosen
 from .load import load, swept_by_file
@@ -259,20 +259,28 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _on_executor(
-    job: _Job, points: Mapping[int, Row], executor: Executor, cancels: bool = True
+    job: _Job, points: Mapping[int, Row], executor: Executor, is_local: bool = False
 ) -> _Outcomes:
     futures: dict[Future[Row], int] = {}
     try:
         for place, point in points.items():
             try:
-                futures[executor.submit(job.run, point)] = place
+                futures[_submitted(executor, job, point)] = place
             except BrokenExecutor as failure:
                 yield place, failure
         for future in as_completed(futures):
             yield futures[future], future.exception() or future.result()
     finally:
-        for future in futures if cancels else ():
+        for future in () if is_local else futures:
             future.cancel()
+
+
+def _submitted(executor: Executor, job: _Job, point: Row) -> Future[Row]:
+    try:
+        hold_interrupts(True)  # it may start a worker
+        return executor.submit(job.run, point)
+    finally:
+        hold_interrupts(False)
 
 
 def _on_local_workers(job: _Job, waiting: dict[int, Row], workers: int) -> _Outcomes:
@@ -294,7 +302,7 @@ def _on_local_workers(job: _Job, waiting: dict[int, Row], workers: int) -> _Outc
     def in_new_pool(places: list[int]) -> _Outcomes:
         points = {place: waiting[place] for place in places}
         with _local_pool(min(workers, len(places))) as pool:
-            for place, outcome in _on_executor(job, points, pool, cancels=False):
+            for place, outcome in _on_executor(job, points, pool, is_local=True):
                 if not isinstance(outcome, BrokenExecutor):
                     del waiting[place]
                     yield place, outcome

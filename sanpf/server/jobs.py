@@ -16,12 +16,14 @@ from collections import deque
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field
+from multiprocessing import resource_tracker
 from typing import Any
 
 import psutil
 
 from descriptors.runtime.machine import format_bytes
 from sanpf.export import to_json
+from sanpf.startup import hold_interrupts
 
 from . import worker
 from .limits import Limits
@@ -85,6 +87,8 @@ class WorkerPool:
             "forkserver" if sys.platform == "linux" else "spawn"
         )
         self._context.set_forkserver_preload(worker.PRELOADED)
+        if os.name == "posix":
+            resource_tracker.ensure_running()  # its start would undo `hold_interrupts`
         self._threads = [
             threading.Thread(target=self._tend, daemon=True) for _ in range(limits.workers)
         ]
@@ -143,6 +147,7 @@ class WorkerPool:
             held += len(job.answer) + _BYTES_PER_JOB
 
     def _tend(self) -> None:
+        hold_interrupts(True)
         process = _WorkerProcess(self._context, self.limits.memory)
         while not self._closed:
             with suppress(*_GONE):  # it is tried again for the next job

@@ -65,6 +65,18 @@ def test_nor_one_in_a_sweep(tmp_path):
     assert (ended.returncode, ended.stderr) == (130, "interrupted\n")
 
 
+@on_posix
+def test_nor_one_while_python_starts_a_worker(tmp_path):
+    site = (
+        "import multiprocessing, os, signal, sys\n"
+        "if '--multiprocessing-fork' in sys.orig_argv:\n    os.killpg(0, signal.SIGINT)\n"
+        "elif '-c' not in sys.orig_argv:\n    multiprocessing.set_start_method('spawn')\n"
+        f"    exec({INTERRUPTING.format(module=None)!r})"
+    )
+    ended = run(tmp_path, "script", *SWEEP, site=site)
+    assert (ended.returncode, ended.stderr) == (130, "interrupted\n")
+
+
 def test_a_program_that_imports_the_package_keeps_its_handler_and_its_path():
     program = (
         "import os, signal, sys\n"
