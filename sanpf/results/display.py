@@ -134,14 +134,17 @@ def _grids(table: TextTable, width: int) -> Iterator[Any]:
         grid = Table(
             box=box.SIMPLE_HEAD,
             show_edge=False,
-            pad_edge=False,
+            padding=0,
             show_header=bool(table.headings),
             width=sum(widths.values()) + _GAP * (len(part) - 1),
         )
+        # Empty columns make the gaps, since versions of `rich` measure padding differently.
         for each in part:
+            if grid.columns:
+                grid.add_column(width=1)
             grid.add_column(Text(headings[each]), overflow="fold", width=widths[each])
         for row in rows:
-            grid.add_row(*(Text(row[each]) for each in part))
+            grid.add_row(*[text for each in part for text in (None, Text(row[each]))][1:])
         yield grid
 
 
