@@ -92,11 +92,17 @@ def warm_up(cells: Any) -> tuple[int, Any]:
     return BATCHES // (4 if changes(BATCHES // 16, 0.02).any() else 8), trends
 
 
-def correlated(cells: Any) -> Any:
-    """The quantities whose neighbouring batches are too much alike, by von Neumann's ratio."""
+def correlations(cells: Any) -> Any:
+    """By path and quantity, that of neighbouring batches, by von Neumann's ratio."""
     variance, moving = cells.var(axis=1, ddof=1), varies(cells)
     steps = (np.diff(cells, axis=1) ** 2).mean(axis=1)
-    excess = (1 - steps / np.where(moving, 2 * variance, 1) - _MOST_CORRELATION) * moving
+    return (1 - steps / np.where(moving, 2 * variance, 1)) * moving
+
+
+def correlated(cells: Any) -> Any:
+    """The quantities whose neighbouring batches are too much alike."""
+    moving = varies(cells)
+    excess = (correlations(cells) - _MOST_CORRELATION) * moving
     return excess.sum(axis=0) > _CORRELATION_NOISE * np.sqrt(moving.sum(axis=0))
 
 
@@ -135,6 +141,7 @@ def trapped(paths: Any, low: Any, high: Any, cells: Any) -> Any:
     """For each path, whether it stays outside throughout, with no trend to bring it back."""
     stays = outside(paths, low, high, cells, paths.shape[1])
     away = outside(paths, low, high, cells) | outside(paths[:, ::-1], low, high, cells)
-    steps = (np.diff(paths, axis=1) ** 2).mean(axis=1)
-    trend = varies(paths) & (steps < 2 * (1 - _TREND) * paths.var(axis=1, ddof=1))
-    return stays.any(axis=1) & ~(away & trend).any(axis=1)
+    found = correlations(paths)
+    return (stays & (found < _MOST_CORRELATION)).any(axis=1) & ~(away & (found > _TREND)).any(
+        axis=1
+    )

@@ -149,6 +149,17 @@ def test_wells_that_a_longer_run_joins_get_a_narrow_interval():
     assert abs(value - exact) <= 2 * error <= 0.1 * value
 
 
+def test_a_well_that_only_the_restarts_have_entered_is_allowed_for(monkeypatch):
+    monkeypatch.setattr(experiment, "_MOST_RUNS", 5)
+
+    def up(x):
+        return 1 + 1.0 * (x >= 18) + 2.0 * (x >= 21)
+
+    network, measure, exact = birth_death(up, lambda x: 2 + 0 * x, 31, np.arange(31), 0)
+    value, error = solve(network, "simulation", 0.02, seed=1).estimate(measure)
+    assert abs(value - exact) <= error and error > 0.02 * value
+
+
 def ring(count, size):
     queues = [Automaton(f"q{i}", states=size) for i in range(count)]
     pairs = pairwise([*queues, queues[0]])
