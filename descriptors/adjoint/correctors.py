@@ -14,11 +14,12 @@ import numpy as np
 
 from descriptors.anderson import mixture
 from descriptors.arrays import Vector
+from descriptors.costs import LAST_RESORT_FLOPS, QUICK_FLOPS
 from descriptors.descriptor import COMPILE_ABOVE
 from descriptors.errors import NotConverged
 from descriptors.progress import announce
 from descriptors.runtime.machine import single_threaded_blas
-from descriptors.solvers.driver import LAST_RESORT_FLOPS, LAST_RESORT_STATES, QUICK_FLOPS
+from descriptors.solvers.driver import LAST_RESORT_STATES
 from descriptors.solvers.iteration import affordable_depth
 from descriptors.solvers.run import Run
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from descriptors import costs
 from descriptors.arrays import CALL_WORK, Indices, distinct, group, group_runs, joined, pointers
 from descriptors.blocks.matrix import Layout
 from descriptors.graphs import graph_of, reached
@@ -27,7 +28,7 @@ _BYTES_PER_ENTRY = 40
 """Bytes. An entry of a block, while it is sorted by its source."""
 _HEAD_START = 200_000
 """Entries. Setting up even the smallest visit takes as long as handling so many."""
-_COMPILED_ABOVE = 1_000_000
+_COMPILED_ABOVE = costs.within(costs.LOAD_KERNELS, costs.SEARCHED_TRANSITION)
 """Moves. Up to this, the explicit matrix is searched in less time than the kernels load."""
 _MOVES_PER_ENTRY = 5
 """Moves. The compiled visit follows so many while saturation handles one entry."""

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
 
+from descriptors import costs
 from descriptors.arrays import Vector
 from descriptors.errors import TooLarge
 from descriptors.factors import factorise
@@ -19,8 +20,8 @@ from .fronts import without_hubs
 from .gth import narrow_band, off_diagonal, stationary
 from .run import Run
 
-_FLOPS_PER_STATE = 2e5
-"""Floating-point operations: about 10 µs, which is what multilevel would take for each state."""
+_FLOPS_PER_STATE = costs.within(costs.MULTILEVEL_STATE, costs.FLOP)
+"""Floating-point operations that take as long as multilevel would for each state."""
 _FLAT_MOVES = 3
 """Moves from a state, on average. With so few the chain may be a tree, which needs no cut."""
 

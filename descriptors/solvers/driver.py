@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from descriptors.arrays import Vector
+from descriptors.costs import LAST_RESORT_FLOPS, QUICK_FLOPS
 from descriptors.descriptor import COMPILE_ABOVE
 from descriptors.errors import DescriptorError, InvalidInput, NotConverged, OutOfMemory, TooLarge
 from descriptors.progress import announce
@@ -32,10 +33,6 @@ SOLVERS: dict[str, Solver] = {
     "power": iterative.power,
 }
 
-QUICK_FLOPS = 2e10
-"""Floating-point operations: about the time that loading the compiled kernels takes."""
-LAST_RESORT_FLOPS = 2e12
-"""Floating-point operations: about a minute, which is better than no answer."""
 _THIN_WIDTH = 48
 """States for each level of the longest dimension. So narrow a band costs about a panel's work."""
 _THIN_STATES = 3_000_000

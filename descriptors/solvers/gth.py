@@ -21,6 +21,7 @@ import numpy as np
 from scipy.sparse import coo_array, csc_array, csr_array, issparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from descriptors import costs
 from descriptors.arrays import Indices, Vector, pointers
 from descriptors.descriptor import COMPILE_ABOVE
 from descriptors.errors import NotConverged, TooLarge
@@ -37,7 +38,7 @@ _WORTHWHILE_SHARE = 0.15
 _SMALLEST_RATE = 1e-100
 """Relative to the largest rate. Sparse rounds stop far from underflow; the front keeps its own
 scale."""
-_COMPILED_ABOVE = 50_000
+_COMPILED_ABOVE = costs.within(costs.LOAD_KERNELS, costs.PANEL_STATE)
 """States. The panels of fewer take less time than loading the compiled kernels."""
 
 

@@ -14,12 +14,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from descriptors import costs
 from descriptors.arrays import Vector
 from descriptors.errors import InvalidInput
 from descriptors.runtime.machine import require_memory
 from descriptors.settings import FLOOR, MEASURE_MARGIN
 
-from . import costs, squaring
+from . import squaring
 from .implicit import GaveWay, Implicit
 from .poisson import StepWeights
 from .uniformisation import Pass, Uniformised
@@ -73,7 +74,7 @@ class Evolution(Uniformised):
         """What a `Pass` sums, however it is found."""
         plain = Pass(self, [StepWeights(mean, accumulated) for mean in steps], reward, floor)
         square = squaring.is_quicker(self.descriptor, steps)
-        otherwise = plain.longest * costs.step(self.descriptor)
+        otherwise = plain.longest * costs.product_seconds(self.descriptor.layout.transitions)
         if square:
             otherwise = squaring.seconds(self.descriptor, steps)
         if otherwise > _NOT_WORTH_PLANNING:
@@ -97,7 +98,7 @@ class Evolution(Uniformised):
     ) -> list[Vector]:
         if plain.finishes_by(_FIRST_STEPS):
             return plain.sums
-        step = costs.step(self.descriptor)
+        step = costs.product_seconds(self.descriptor.layout.transitions)
         if plain.longest < 4 * _FIRST_STEPS or not Implicit.may_fit(self.descriptor):
             raise GaveWay
         implicit = Implicit(self.descriptor, self.leak, self.settings, self.backward)

@@ -25,12 +25,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from descriptors import costs
 from descriptors.arrays import Vector
 from descriptors.descriptor import Descriptor
 from descriptors.runtime.machine import available_memory, single_threaded_blas
 from descriptors.settings import Settings, Step
 
-from . import costs
 from .resolvent import ExplicitChain, Resolvent
 
 Observer = Callable[[Vector], Vector]
@@ -99,7 +99,7 @@ class Implicit:
         self._chain = ExplicitChain(descriptor.layout.rates(), leak, backward)
         self._settings = settings
         self._width, self._fastest = self._chain.width(), descriptor.layout.fastest_exit
-        self._entries = costs.fill(self._chain.size, self._width)
+        self._entries = costs.factor_entries(self._chain.size, self._width)
         self.budget = math.inf
 
     @staticmethod
@@ -113,11 +113,11 @@ class Implicit:
         """The estimate for each γ; infinite if the factors would not fit."""
         if self._entries > min(_MOST_ENTRIES, available_memory() / 2 / _BYTES_PER_ENTRY):
             return math.inf
-        return costs.factorisation(self._entries, self._width)
+        return costs.factorisation_seconds(self._entries, self._width)
 
     def seconds(self, ratio: float) -> float:
         """The estimate for making the time so many times longer."""
-        solves = _SOLVES_PER_MEAN * costs.solve(self._chain.size, self._entries)
+        solves = _SOLVES_PER_MEAN * costs.substitution_seconds(self._chain.size, self._entries)
         each = self.factorisation_seconds + solves
         return each * (1 + math.log(max(ratio, 1), 4))
 
@@ -204,7 +204,9 @@ class Implicit:
         laws, sums = np.zeros((2, len(x))), np.zeros((len(spans), len(observe(x))))
         rest, refinements = x.copy(), resolvent.refinements * refined
         for order in range(_MOST_TERMS):
-            self._spend((1 + 2 * refinements) * costs.solve(len(x), resolvent.entries))
+            self._spend(
+                (1 + 2 * refinements) * costs.substitution_seconds(len(x), resolvent.entries)
+            )
             term = resolvent.apply(rest, refinements)
             rest -= term
             laws += watched[order, :, None] * term

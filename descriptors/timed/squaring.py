@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
+from descriptors import costs
 from descriptors.arrays import Vector
 from descriptors.descriptor import Descriptor
 from descriptors.runtime.machine import single_threaded_blas
 
-from . import costs
 from .poisson import StepWeights
 
 _LARGEST = 3000
@@ -30,7 +30,7 @@ _TERMS = 14
 def seconds(descriptor: Descriptor, steps: Vector) -> float:
     """The estimated time of squaring for each of these numbers of steps."""
     products = (np.log2(steps + 1) + _TERMS + 4).sum()
-    return float(products * costs.dense_product(descriptor.shape[0]))
+    return float(products * costs.dense_product_seconds(descriptor.shape[0]))
 
 
 def is_quicker(descriptor: Descriptor, steps: Vector) -> bool:
@@ -38,7 +38,8 @@ def is_quicker(descriptor: Descriptor, steps: Vector) -> bool:
     count, most = descriptor.shape[0], steps.max(initial=0)
     if count > _LARGEST or descriptor.comm.size > 1 or most < _FEWEST_STEPS:
         return False
-    return bool(seconds(descriptor, steps) < most * costs.step(descriptor))
+    stepping = most * costs.product_seconds(descriptor.layout.transitions)
+    return bool(seconds(descriptor, steps) < stepping)
 
 
 @single_threaded_blas()

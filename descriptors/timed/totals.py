@@ -15,17 +15,15 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gcrotmk, lgmres
 
 from descriptors.arrays import Vector, two_sum
+from descriptors.costs import FLOP, KRYLOV_STATE, LAST_RESORT_FLOPS, QUICK_FLOPS
 from descriptors.descriptor import COMPILE_ABOVE, Descriptor
 from descriptors.errors import NotConverged, TooLarge
 from descriptors.runtime.machine import require_memory, single_threaded_blas
 from descriptors.settings import FLOOR, Settings
 from descriptors.solvers.columns import Columns
-from descriptors.solvers.driver import LAST_RESORT_FLOPS, QUICK_FLOPS
 
 from .resolvent import ExplicitChain
 
-_FLOPS_PER_SWEPT_STATE = 3000
-"""Floating-point operations of a reduction that take as long as one state of a GMRES step."""
 _MOST_SWEEPS = 2000
 """Sweeps for a first guess. They only have to find each value's order of magnitude."""
 _MOST_ROUNDS = 12
@@ -57,7 +55,7 @@ def totals_until_leaving(
         with suppress(TooLarge, NotConverged):
             return _by_reduction(chain, rates, QUICK_FLOPS)
     # Sweeps get about the time that the reduction would take, if that is at hand.
-    steps = max(flops, QUICK_FLOPS) / chain.size / _FLOPS_PER_SWEPT_STATE
+    steps = max(flops, QUICK_FLOPS) * FLOP / (chain.size * KRYLOV_STATE)
     try:
         sweeps = _Corrections(part, chain, steps if flops <= LAST_RESORT_FLOPS else np.inf)
         return sweeps.proved(rates, settings.tol)

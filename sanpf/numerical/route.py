@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from descriptors import Settings
+from descriptors import Settings, costs
 from sanpf.errors import NotConverged, TooLarge
 from sanpf.model.expressions import Expression
 from sanpf.model.model import Model
@@ -21,9 +21,9 @@ from .lumped.law import LumpedLaw, lumping_for
 from .stationary import StationaryLaw
 from .truncation import given_cuts
 
-_QUICK_PHASES = 600
+_QUICK_PHASES = round((costs.LOAD_KERNELS / costs.CUBED_PHASE) ** (1 / 3), -1)
 """States of a block. Up to this, the exact solution takes about as long as loading the kernels."""
-_CUBED_PHASES_PER_STATE = 8000
+_CUBED_PHASES_PER_STATE = costs.within(costs.TRUNCATED_STATE, costs.CUBED_PHASE)
 """The exact solution takes about as long as cuts that reach the cube of its phases over this."""
 
 

@@ -1,7 +1,7 @@
 """How much a search for a product form may spend, when the descriptor is the alternative.
 
-Work is counted, not timed, so a model takes the same route on every machine. The unit is the second
-that it takes on an ordinary one.
+Work is counted in the seconds of `descriptors.costs`, not timed, so a model takes the same route on
+every machine.
 """
 
 from __future__ import annotations
@@ -11,22 +11,13 @@ from collections.abc import Collection
 
 import numpy as np
 
+from descriptors import costs
 from sanpf.errors import NoProductForm
 from sanpf.model.model import Model
 from sanpf.model.patterns import Matrix, Pattern
 
 _SHARE = 0.2
 """The share of the descriptor's time that a search may add."""
-_LEAST_SOLVE = 0.75
-"""Seconds that any run takes, to start Python and to load the libraries."""
-_PER_STATE = 2e-6
-"""Seconds that the descriptor takes for each state, on the easiest chains."""
-_PER_TERM = 2e-4
-"""Seconds that either route takes to read one term of a model."""
-_PER_CELL = 5e-8
-"""Seconds for one term in one state of its automaton, or for one entry of a dense reduction."""
-_PER_PIVOT = 1e-4
-"""Seconds of the NumPy calls that remove one state from a chain, or solve a whole line."""
 QUICK_STATES = 5000
 """States of one automaton that is no line. With more, a search would rival the whole solve."""
 _FREE_MOVES = 150_000
@@ -66,9 +57,11 @@ class Budget:
         )
         if self._is_bound and all(self._held):
             terms = [(len(moves.terms), own.states.size or 0) for own, moves in model.parts()]
-            reading = _PER_TERM * sum(count for count, _ in terms)
-            self._setting_up = reading + _PER_CELL * sum(count * size for count, size in terms)
-            self._left = _SHARE * (_LEAST_SOLVE + reading + _PER_STATE * self._states(()))
+            reading = costs.TERM * sum(count for count, _ in terms)
+            self._setting_up = reading + costs.ARRAY_ENTRY * sum(
+                count * size for count, size in terms
+            )
+            self._left = _SHARE * (costs.START + reading + costs.SOLVED_STATE * self._states(()))
 
     def _states(self, without: Collection[int]) -> float:
         sizes = (size or _CUT_LEVELS for n, size in enumerate(self._held) if n not in without)
@@ -92,7 +85,7 @@ class Budget:
     def isolate(self, count: int, size: int, is_line: bool) -> None:
         """Pay for solving some automata of this size, or raise `NoProductForm`."""
         pivots = 1 if is_line else size
-        self._spend(pivots * (_PER_PIVOT + _PER_CELL * count * size))
+        self._spend(pivots * (costs.PIVOT + costs.ARRAY_ENTRY * count * size))
 
     def most_listed(self, automata: Collection[int]) -> float:
         """The moves that may be listed in all, once those of these automata are.
