@@ -10,7 +10,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from sanpf.model.expressions import (
     apply,
     where,
 )
+from sanpf.model.expressions.linear import addends
 from sanpf.model.expressions.operators import OPERATORS
 from sanpf.model.model import Model
 
@@ -189,18 +190,25 @@ def split_constant(expression: Expression) -> tuple[float, Expression]:
     return scale, apply("mul", *rest)
 
 
-def _flattened(operator: str, root: Expression) -> Iterator[tuple[int, Expression]]:
-    stack = [(1, root)]
-    while stack:
-        sign, node = stack.pop()
+def _flattened(operator: str, root: Expression) -> list[tuple[float, Expression]]:
+    """The operands of nested uses of an associative operator, in order, each with its sign."""
+
+    def is_leaf(node: Expression) -> bool:
         kind = node.operator if isinstance(node, Apply) and node.reads else ""
+        if operator != "add":
+            return kind != operator
         shared = node is not root and kind == "add" and _OWN_SUM <= len(node.operands) < 1000
-        if kind == operator and not shared:
-            stack += [(sign, operand) for operand in reversed(node.operands)]
-        elif operator == "add" and kind in ("sub", "neg"):
-            stack += [(-sign, node.operands[-1]), *((sign, each) for each in node.operands[:-1])]
+        return shared or kind in ("mul", "div")  # multiplying out would round differently
+
+    if operator == "add":
+        return addends(root, is_leaf)[::-1]
+    found, stack = [], [root]
+    while stack:
+        if is_leaf(node := stack.pop()):
+            found.append((1.0, node))
         else:
-            yield sign, node
+            stack += reversed(node.operands)
+    return found
 
 
 def _folded(node: Expression, operands: list[Expression]) -> Expression:

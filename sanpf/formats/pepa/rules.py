@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from sanpf.formats.common import limits
-from sanpf.formats.common.affine import CONSTANT, affine
 from sanpf.formats.common.parsing import Node, parts, unquoted
 from sanpf.model.expressions import LEVEL, ONE, Apply, Constant, Expression, apply, as_condition
+from sanpf.model.expressions.linear import CONSTANT, affine
 
 from .scope import CHANCE, DRAWN, LAWS, SIGN, WEIGHT, Bound, PepaScope
 

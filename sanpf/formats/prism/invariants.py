@@ -10,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from sanpf.formats.common.affine import affine
+from sanpf.model.expressions.linear import affine
 
 from .composition import Joint
 from .program import Branch, Program

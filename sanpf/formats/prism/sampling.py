@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from sanpf.formats.common.affine import CONSTANT, affine
 from sanpf.model.expressions import Variable
+from sanpf.model.expressions.linear import CONSTANT, affine
 
 from .cases import Case, Columns
 from .program import Declared

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sanpf.formats.common.affine import affine
 from sanpf.model.expressions import ONE, ZERO, Apply, Expression, Variable, apply
+from sanpf.model.expressions.linear import affine
 from sanpf.model.expressions.ranges import Enclosure, enclose
 
 Span = tuple[Any, Any]

@@ -11,6 +11,7 @@ import math
 from collections.abc import Set
 
 from sanpf.model.expressions import ZERO, Apply, Expression, apply
+from sanpf.model.expressions.linear import coefficients
 from sanpf.model.expressions.operators import OPERATORS
 
 _STEPS = ("floor", "ceil", "trunc", "mod", "fmod", "where")
@@ -43,18 +44,12 @@ def known_parts(expression: Expression, known: Set[str]) -> list[Expression]:
 
 
 def _linear(node: Apply, shares: list[Expression]) -> Expression | None:
-    if node.operator in ("add", "sub", "neg"):
-        return apply(node.operator, *shares)
-    scales = [operand for operand in node.operands if not operand.reads]
-    scaling = node.operator == "mul" or (node.operator == "div" and node.operands[0].reads)
-    if (
-        scaling
-        and len(scales) == len(shares) - 1
-        and all(0 < abs(s.value) < math.inf for s in scales)
-    ):
-        pairs = zip(node.operands, shares, strict=True)
-        return apply(node.operator, *(share if o.reads else o for o, share in pairs))
-    return None
+    if (scales := coefficients(node)) is None:
+        return None
+    terms = list(zip(scales, node.operands, shares, strict=True))
+    if not all(0 < abs(scale) < math.inf for scale, operand, _ in terms if operand.reads):
+        return None
+    return apply(node.operator, *(share if scale else operand for scale, operand, share in terms))
 
 
 def _joined(node: Expression, known: Set[str], regroup: bool) -> set[int]:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sanpf.model.expressions import Apply, Expression, Lookup, Variable, apply, as_condition
-from sanpf.model.expressions.linear import addends
+from sanpf.model.expressions.linear import addends, coefficients
 from sanpf.model.expressions.operators import COMPARISONS, OPERATORS
 from sanpf.model.expressions.ranges import is_level
 from sanpf.model.states import Window
@@ -133,10 +133,8 @@ class SumReader:
     def _linear(self, node: Expression) -> Scaling | None:
         reading = [part for part in node.operands if part.reads]
         name = node.operator if isinstance(node, Apply) and len(node.reads) > 1 else ""
-        if len(reading) == 1 and (
-            name in ("add", "mul") or (name == "div" and node.operands[0].reads)
-        ):
-            return self._rescaled(node, name, reading[0])
+        if len(reading) == 1 and name in ("add", "mul", "div") and (scales := coefficients(node)):
+            return self._rescaled(list(zip(scales, node.operands, strict=True)))
         if name == "add":
             # Guards on one sum are often copies of its addends, each with its own constant.
             key: Hashable = tuple(map(id, reading))
@@ -151,13 +149,12 @@ class SumReader:
         exact = scaling.exact and _is_dyadic(constant)
         return scaling._replace(offset=scaling.offset + constant, exact=exact)
 
-    def _rescaled(self, node: Expression, operator: str, inner: Expression) -> Scaling | None:
+    def _rescaled(self, terms: list[tuple[float, Expression]]) -> Scaling | None:
         """A sum that many rates share is read once, whatever numbers each puts round it."""
-        numbers = [part.value for part in node.operands if not part.reads]
-        shift, scale = (sum(numbers), 1.0) if operator == "add" else (0.0, math.prod(numbers))
+        ((scale, inner),) = (term for term in terms if term[1].reads)
+        shift = sum(factor * part.value for factor, part in terms if factor and not part.reads)
         if not (math.isfinite(scale) and scale) or (found := self._linear(inner)) is None:
             return None
-        scale = 1 / scale if operator == "div" else scale
         offset, unit = found.offset * scale + shift, found.unit * scale
         exact = found.exact and _is_dyadic(np.array([scale, shift, offset, unit]))
         return Scaling(found.sum, offset, unit, exact)
