@@ -50,7 +50,34 @@ class CheckpointError(InvalidInput):
 
 
 class TooLarge(DescriptorError):
-    """The work would not fit in memory."""
+    """The work would not fit in memory, or within another limit.
+
+    Attributes
+    ----------
+    needed, available, unit
+        The least that the work needs and the limit that it met, in a unit such as "bytes" or
+        "states". None where they are not known.
+    is_regular
+        Whether a decision diagram of the reachable states was built within its budget, so that a
+        tensor train could take the model. None if that was not tried.
+    """
+
+    needed: float | None = None
+    available: float | None = None
+    unit: str | None = None
+    is_regular: bool | None = None
+
+    def __init__(
+        self,
+        *args: Any,
+        needed: float | None = None,
+        available: float | None = None,
+        unit: str | None = None,
+        is_regular: bool | None = None,
+    ) -> None:
+        super().__init__(*args)
+        self.needed, self.available, self.unit = needed, available, unit
+        self.is_regular = is_regular
 
 
 class OutOfMemory(TooLarge):

@@ -43,7 +43,10 @@ def require_memory(needed: float, purpose: str) -> None:
     """Raise `TooLarge` unless `needed` bytes can be allocated."""
     if needed > _ALWAYS_FITS and needed > (left := available_memory()):
         raise OutOfMemory(
-            f"{purpose} would need {format_bytes(needed)}, but {format_bytes(left)} is available"
+            f"{purpose} would need {format_bytes(needed)}, but {format_bytes(left)} is available",
+            needed=needed,
+            available=left,
+            unit="bytes",
         )
 
 

@@ -17,7 +17,8 @@ from .advice import advised, refuse_hopeless
 from .cuts.law import ChainLaw
 from .levels.boundary import BoundaryLaw, repetitions
 from .levels.law import MatrixGeometricLaw
-from .lumped.law import LumpedLaw, lumping_for
+from .lumped.choice import lumping_for
+from .lumped.law import LumpedLaw
 from .stationary import StationaryLaw
 from .truncation import given_cuts
 

@@ -12,14 +12,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from descriptors import Settings
 from descriptors.arrays import Vector, group, totals
 from descriptors.runtime.machine import require_memory
 from descriptors.settings import Step
 from sanpf.errors import ModelError
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import Expression, Variable, apply
-from sanpf.model.model import Model
 from sanpf.model.queries import Reward
 from sanpf.model.states import Window
 from sanpf.numerical.advice import advised
@@ -29,20 +27,12 @@ from sanpf.numerical.stationary import StationaryLaw
 from sanpf.reductions.arrangements import Census, counters_of, full_states
 from sanpf.reductions.copies import Copies
 from sanpf.reductions.counting import Asymmetric
-from sanpf.reductions.lumping import Lumping, lump
+from sanpf.reductions.lumping import Lumping
 from sanpf.results.display import count
 from sanpf.results.solution import Check
 
 _MOST_SHARP_CELLS = 1000
 """Cells of the copies' joint law that are made right one by one. Each may cost iterations."""
-
-
-def lumping_for(
-    model: Model, settings: Settings, respected: Sequence[Expression] = ()
-) -> Lumping | None:
-    """The model's lumping. A checkpoint of format 1 knows none, and one of format 2 no units."""
-    version = settings.checkpoint.stored_version if settings.checkpoint else None
-    return None if version == 1 else lump(model, respected, fusing=version != 2)
 
 
 class LumpedView(VectorLaw):

@@ -23,7 +23,8 @@ from sanpf.numerical.truncation import given_cuts
 from sanpf.reductions.counting import Asymmetric
 from sanpf.reductions.lumping import Lumping
 
-from .law import LumpedView, lumping_for, original_states
+from .choice import lumping_for
+from .law import LumpedView, original_states
 
 
 def measures_for(
