@@ -11,7 +11,6 @@ doubt is large only in unlikely states, the same method bounds its mean.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -22,8 +21,9 @@ from descriptors.descriptor import Descriptor
 from descriptors.errors import NotConverged, TooLarge
 from descriptors.solvers.run import Run
 
-from .correctors import Corrector, correctors
+from .correctors import Correctors
 from .slopes import Slopes, most_moves
+from .system import System
 
 ROUNDOFF = 2.0**-53
 """Relative. The most by which one operation on doubles is off."""
@@ -107,9 +107,10 @@ class Poisson:
         self.run, self.descriptor, self.error = run, run.chain.descriptor, error
         layout = self.descriptor.layout
         self._moves = Slopes(self.descriptor, layout.edges, layout.blocks)
-        self._makers: Iterator[Callable[[], Corrector]] = iter(())
-        self._corrector: Corrector | None = None
-        self._failures: list[str] = []
+        self._system = System(
+            self.descriptor, run.chain.rates, lambda h: self._slopes(h)[0], run=run
+        )
+        self._correctors = Correctors(self._system)
 
     def bounds(self, reward: Vector, width: float, radius: Vector | None = None) -> Interval:
         """The mean of any reward within `radius` of this one. It aims at a relative `width`."""
@@ -128,7 +129,7 @@ class Poisson:
         scale = max(self._mean(np.abs(reward)), _FINEST * self._max(np.abs(reward)))
         found = self._flatten(reward, np.zeros(len(reward)), spread * scale, keep=True)
         if not found.range.high - found.range.low <= enough * scale:
-            reasons = "; ".join(dict.fromkeys(self._failures)) or "rounding stops the corrections"
+            reasons = self._correctors.reasons or "rounding stops the corrections"
             raise NotConverged(f"the Poisson equation was not solved: {reasons}")
         assert found.potential
         return found.potential
@@ -156,12 +157,12 @@ class Poisson:
         """Correct until the spread is within the `aim`, or no corrector makes it less."""
         nothing = np.zeros(len(reward) * keep)
         e, shift, potential = reward, Fraction(0), Potential(nothing, nothing, nothing)
-        if self._corrector is None:  # none is made yet, or all have failed on another reward
-            self._makers = correctors(self.run, lambda h: self._slopes(h)[0])
+        if self._correctors.in_use is None:  # those that failed on another reward may serve this
+            self._correctors = Correctors(self._system)
         best = self._range(e, shift), e, shift, doubt, potential
         idle = 0
         while (spread := float(best[0].high - best[0].low)) > max(aim, self._mean(doubt)):
-            if not self._choose():
+            if not self._correctors.current():
                 break
             try:
                 centre = self._mean(e)
@@ -178,25 +179,17 @@ class Poisson:
                 if found.high - found.low < spread:
                     best = found, e, shift, doubt, potential
             except (NotConverged, TooLarge) as failure:
-                self._failures.append(str(failure))
+                self._correctors.discard(failure)
                 idle = _MOST_IDLE_ROUNDS
             if idle >= _MOST_IDLE_ROUNDS:
                 _, e, shift, doubt, potential = best
-                self._corrector, idle = None, 0
+                self._correctors.discard()
+                idle = 0
         return _Flattened(best[0], best[3], best[4] if keep else None)
 
-    def _choose(self) -> bool:
-        """Make the next corrector if the last has failed; say whether there is one."""
-        while self._corrector is None and (make := next(self._makers, None)):
-            try:
-                self._corrector = make()
-            except (NotConverged, TooLarge) as failure:
-                self._failures.append(str(failure))
-        return self._corrector is not None
-
     def _corrected(self, e: Vector, aim: float) -> Vector:
-        assert self._corrector
-        h = self._corrector(e, aim / 2)
+        assert self._correctors.in_use
+        h = self._correctors.in_use.solve(e, aim / 2 / (self.descriptor.spread(e) or 1.0))
         if not self._max(np.abs(h)) * max(self.descriptor.layout.fastest_exit, 1) < 1 / _UNDERFLOW:
             raise NotConverged("some states are left too rarely for double precision")
         # The slopes of a restart round in proportion to h itself.

@@ -17,7 +17,8 @@ from descriptors.settings import FLOOR
 from descriptors.solvers.multilevel import Level
 from descriptors.solvers.run import Run
 
-from .rooted import Rooted
+from .reduction import PoissonFactors
+from .system import System
 
 _DAMPED = 0.7
 """The relaxation factor of the first sweep, which breaks a period."""
@@ -32,15 +33,15 @@ _BYTES_PER_MOVE = 110
 _NOTHING = np.zeros(0)
 
 
-class CorrectedSweeps:
+class TwoLevel:
     """Matrix-free: a pair of sweeps, a correction along the automata, and more sweeps."""
 
-    def __init__(self, run: Run) -> None:
-        self.descriptor = run.chain.descriptor
+    def __init__(self, system: System, run: Run) -> None:
+        self.system, self.descriptor = system, system.descriptor
         self.pairs = min(
             max(max(self.descriptor.sizes) // _LEVELS_PER_PAIR, _FEW_PAIRS), _MOST_PAIRS
         )
-        size, self._restart = self.descriptor.own_size, run.chain.restart
+        size = self.descriptor.own_size
         self._engine, self._between = self.descriptor.column_engine, np.zeros(size)
         self._law = np.maximum(run.law, FLOOR)
         self._groups = [
@@ -50,26 +51,18 @@ class CorrectedSweeps:
 
     def __call__(self, e: Vector, h: Vector) -> None:
         h.fill(0.0)
-        self._sweep(e, h, _DAMPED)
+        self.system.sweep(e, h, self._between, _DAMPED)
         for aggregate, mass, level in self._groups:
             sums = np.zeros(level.size)
             self._engine.multiply(h, self._between, 0.0, 1.0)
-            columns.restrict(aggregate, self._law, self._with_restart(e, h), self._between, sums)
+            columns.restrict(
+                aggregate, self._law, self.system.with_restart(e, h), self._between, sums
+            )
             sums = self.descriptor.comm.sum(sums)
             sums[: len(mass)] /= mass
             columns.prolong(aggregate, level.cycle(sums), h)
         for _ in range(self.pairs):
-            self._sweep(e, h, 1.0)
-
-    def _sweep(self, e: Vector, h: Vector, relaxation: float) -> None:
-        e = self._with_restart(e, h)
-        self._engine.sweep(h, self._between, True, relaxation, 1.0, e)
-        self._engine.sweep(self._between, h, False, 1.0, 1.0, e)
-
-    def _with_restart(self, e: Vector, h: Vector) -> Vector:
-        if self._restart is None:
-            return e
-        return e + self.descriptor.inner(self._restart.entry, h) * self._restart.leak
+            self.system.sweep(e, h, self._between)
 
 
 class Multilevel:
@@ -102,16 +95,16 @@ class _ColumnLevel:
 
     def __init__(self, level: Level, law: Vector, is_exact: bool = False) -> None:
         rates, self.size = csr_array(level.matrix()), level.size
-        self._rooted = Rooted(rates, law) if is_exact or level.is_coarsest else None
-        if self._rooted is None:
+        self._factors = PoissonFactors(rates, law) if is_exact or level.is_coarsest else None
+        if self._factors is None:
             starts, targets = rates.indptr.astype(np.int64), rates.indices.astype(np.int32)
             self._matrix, self._shares = (starts, targets, rates.data, level.exits), law.copy()
             self._coarser = _ColumnLevel(*level.coarsened(self._shares))
             self._aggregate, self._turns = level.aggregate, 1 + level.is_worth_two_turns
 
     def cycle(self, e: Vector, h: Vector | None = None) -> Vector:
-        if self._rooted:
-            return self._rooted.solve(e)
+        if self._factors:
+            return self._factors.solve(e)
         h, left = np.zeros(self.size) if h is None else h, np.empty(self.size)
         columns.relax(*self._matrix, e, h, left)
         coarse, change = totals(self._aggregate, left * self._shares, 0), None

@@ -85,7 +85,7 @@ def restore(band: Any, from_hubs: Any, fraction: Any, exponent: Any) -> None:
 
 
 @kernel
-def hand_on(band: Any, from_hubs: Any, reward: Any) -> None:
+def forward_substitute(band: Any, from_hubs: Any, reward: Any) -> None:
     """Credit each removed state's reward to the later states that lead to it."""
     count, width = len(band), band.shape[1] // 2
     for state in range(count):
@@ -96,8 +96,8 @@ def hand_on(band: Any, from_hubs: Any, reward: Any) -> None:
 
 
 @kernel
-def total_up(band: Any, to_hubs: Any, value: Any) -> None:
-    """Turn the rewards that `hand_on` left into totals, last first. The hubs' are totals by now."""
+def back_substitute(band: Any, to_hubs: Any, value: Any) -> None:
+    """Turn those rewards into totals, last first. The hubs' are totals by now."""
     count, width = len(band), band.shape[1] // 2
     for state in range(count - 1, -1, -1):
         total = value[state]

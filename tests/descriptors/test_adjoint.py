@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -64,17 +65,19 @@ def test_a_total_lies_in_a_narrow_interval(kind):
 def test_a_spoilt_potential_and_law_leave_the_interval_true(kind, spoiling, monkeypatch):
     random, calls = np.random.default_rng(0), []
 
-    def spoilt(*chain):
-        honest = next(correctors.correctors(*chain))()
+    every = correctors.candidates
 
-        def correct(e, spread):
+    def spoilt(system):
+        honest = next(every(system))()
+
+        def solve(e, reduction):
             calls.append(e)
-            h = honest(e, spread)
+            h = honest.solve(e, reduction)
             return h + spoiling * np.abs(h).max() * random.normal(size=len(h))
 
-        yield lambda: correct
+        yield lambda: SimpleNamespace(solve=solve)
 
-    monkeypatch.setattr(poisson, "correctors", spoilt)
+    monkeypatch.setattr(correctors, "candidates", spoilt)
     for seed in range(5):
         rates, reward = random_rates(seed, kind)
         limit, states = solved(rates)
@@ -101,8 +104,8 @@ def test_each_corrector_narrows_the_interval(stage, restarting, monkeypatch):
     chain = Descriptor([12, 12], terms, start=[0, 0])
     rates = chain.to_sparse().toarray()
     level = 1.0 * chain.states()[:, 1]
-    every = correctors.correctors
-    monkeypatch.setattr(poisson, "correctors", lambda *chain: iter([[*every(*chain)][stage]]))
+    every = correctors.candidates
+    monkeypatch.setattr(correctors, "candidates", lambda system: iter([[*every(system)][stage]]))
     if restarting:
         inside = level < 11
         true = np.linalg.solve(-rates[inside][:, inside], level[inside])[0]

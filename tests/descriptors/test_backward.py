@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from descriptors import Descriptor, NotConverged, Settings, Term, TooLarge
-from descriptors.timed import evolution, squaring, totals
+from descriptors.adjoint import correctors
+from descriptors.timed import evolution, squaring
 from descriptors.timed.backward import Backward
 from descriptors.timed.implicit import Implicit
 
@@ -20,7 +21,7 @@ def without_reduction(monkeypatch):
     def refuse(*_):
         raise TooLarge("reduction is switched off")
 
-    monkeypatch.setattr(totals, "_by_reduction", refuse)
+    monkeypatch.setattr(correctors, "Direct", refuse)
 
 
 def test_sweeps_prove_tiny_chances_and_long_waits(without_reduction):
@@ -30,11 +31,6 @@ def test_sweeps_prove_tiny_chances_and_long_waits(without_reduction):
     steps = (3.0 ** np.arange(1, 21) - 1) / 2
     found = walk(21, 1, 3).earned(np.ones(21), level[:21] < 20)
     assert found[:20] == pytest.approx(np.cumsum(steps[::-1])[::-1], rel=1e-9)
-
-
-def test_sweeps_refuse_what_they_cannot_prove(without_reduction):
-    with pytest.raises(NotConverged):
-        walk(61, 1, 3).earned(np.ones(61), np.arange(61) < 60)
 
 
 @pytest.mark.parametrize("leaking", [False, True])
@@ -68,3 +64,25 @@ def test_steps_end_once_the_values_have_settled(monkeypatch):
     chain = walk(4, 1, 3)
     found = chain.mean_at(np.eye(4)[3], chain.everywhere, 1e12)
     assert found == pytest.approx(np.full(4, 1 / 40), rel=1e-9)
+
+
+@pytest.mark.parametrize("spoiling", [1e-3, 1.0, 1e3])
+def test_a_faulty_iteration_gives_a_proved_answer_or_falls_back(monkeypatch, spoiling):
+    random, honest, calls = np.random.default_rng(0), correctors.Gmres.solve, []
+
+    def solve(*given):
+        calls.append(x := honest(*given))
+        return x * (1 + spoiling * random.random(len(x)))
+
+    every = correctors.candidates
+    monkeypatch.setattr(correctors.Gmres, "solve", solve)
+    monkeypatch.setattr(correctors, "candidates", lambda system: iter([*every(system)][1:]))
+    steps = (3.0 ** np.arange(1, 9) - 1) / 2
+    found = walk(9, 1, 3).earned(np.ones(9), np.arange(9) < 8)
+    assert found[:8] == pytest.approx(np.cumsum(steps[::-1])[::-1], rel=1e-9)
+    assert calls
+
+
+def test_sweeps_refuse_what_they_cannot_prove_and_each_solver_says_why(without_reduction):
+    with pytest.raises(NotConverged, match=r"reduction is switched off; (sweeps|GMRES)"):
+        walk(61, 1, 3).earned(np.ones(61), np.arange(61) < 60)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from descriptors.adjoint.reduction import AbsorbingFactors
 from descriptors.errors import NotConverged, TooLarge
-from descriptors.solvers.columns import Columns
 from descriptors.solvers.gth import stationary
 from tests import oracle
 
@@ -64,8 +64,8 @@ def test_columns_give_the_time_to_climb_out_of_a_well(size):
     for level in range(size):
         steps[level] = (1 + (level > 0) * down[level] * steps[level - 1]) / up[level]
     rates = sparse.diags_array([down[1:], up[:-1]], offsets=[-1, 1], shape=(size, size))
-    columns = Columns(sparse.csr_array(rates), up * (np.arange(size) == size - 1))
-    assert columns.totals(np.ones(size)) == pytest.approx(np.cumsum(steps[::-1])[::-1], rel=1e-10)
+    columns = AbsorbingFactors(sparse.csr_array(rates), up * (np.arange(size) == size - 1))
+    assert columns.solve(np.ones(size)) == pytest.approx(np.cumsum(steps[::-1])[::-1], rel=1e-10)
 
 
 def test_columns_of_a_long_chain_with_hubs_match_a_sparse_solve():
@@ -78,5 +78,5 @@ def test_columns_of_a_long_chain_with_hubs_match_a_sparse_solve():
     rates.setdiag(0)
     rates, leak = sparse.csr_array(rates), 0.01 * (np.arange(size) % 3 == 0)
     reward = random.normal(size=size)
-    found = Columns(rates, leak).totals(reward)
+    found = AbsorbingFactors(rates, leak).solve(reward)
     assert (rates.sum(axis=1) + leak) * found - rates @ found == pytest.approx(reward, abs=1e-11)

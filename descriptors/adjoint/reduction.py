@@ -1,8 +1,8 @@
-"""State reduction for columns: v with -Q v = r, the reward earned before the chain leaks out.
+"""State reduction for columns: v with -Q v = r, the reward earned until absorption.
 
-Removing a state hands its reward on to the states that lead to it, and the states are then put
-back, last first. The pivots are sums of rates, as in `gth`, so stiffness costs no digits: each
-entry has an error that is small beside the total of |r|.
+Forward elimination adds each state's reward to those of the states that lead to it, and back
+substitution gives the totals. The pivots are sums of rates, as in `gth`, so stiffness costs no
+digits: each entry has an error that is small beside the total of |r|.
 """
 
 from __future__ import annotations
@@ -11,15 +11,36 @@ import math
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.sparse import csr_array, hstack
+from scipy.sparse import csr_array, diags_array, hstack
 
 from descriptors.arrays import Vector
 from descriptors.runtime.machine import single_threaded_blas
+from descriptors.solvers import gth
 
-from . import gth
+from .system import System
 
 
-class Columns:
+class Direct:
+    """The `Corrector` that factorises. It raises `TooLarge` rather than take over `max_flops`."""
+
+    is_direct = True
+
+    def __init__(self, system: System, max_flops: float) -> None:
+        self._descriptor = system.descriptor
+        self._factors: AbsorbingFactors | PoissonFactors
+        if system.run:
+            law = system.descriptor.whole(system.run.law)
+            self._factors = PoissonFactors(system.rates(), law, max_flops)
+        else:
+            assert system.leak is not None
+            self._factors = AbsorbingFactors(system.rates(), system.leak, max_flops)
+
+    def solve(self, b: Vector, reduction: float, scale: Vector | None = None) -> Vector:
+        """x, to rounding. It may overflow."""
+        return self._factors.solve(self._descriptor.whole(b))[self._descriptor.own]
+
+
+class AbsorbingFactors:
     """The factors of a chain, for any number of rewards. Every state must lead to the `leak`.
 
     It raises `TooLarge` rather than start on more dense work than `max_flops`.
@@ -34,12 +55,14 @@ class Columns:
         if self._band:
             self._removed = self._band.removed(matrix.data)
             among = self._removed[1][self._band.banded : -1]
-            self._hubs = Columns(csr_array(among[:, :-1]), among[:, -1]) if len(among) else None
+            self._hubs = (
+                AbsorbingFactors(csr_array(among[:, :-1]), among[:, -1]) if len(among) else None
+            )
         else:
             matrix, self._rounds = gth.remove_sparse(matrix, sink=True)
             self._order, self._panels = gth.remove_banded(matrix, max_flops, sink=True)
 
-    def totals(self, reward: Vector) -> Vector:
+    def solve(self, reward: Vector) -> Vector:
         """v. It may overflow."""
         with np.errstate(all="ignore"):
             column = np.append(reward / self._unit, 0.0)
@@ -51,10 +74,10 @@ class Columns:
         from descriptors.kernels import band as kernels
 
         (within, to_hubs, from_hubs), value = self._removed, reward[band.order]
-        kernels.hand_on(within, from_hubs, value)
+        kernels.forward_substitute(within, from_hubs, value)
         if self._hubs:
-            value[band.banded : -1] = self._hubs.totals(value[band.banded : -1])
-        kernels.total_up(within, to_hubs, value)
+            value[band.banded : -1] = self._hubs.solve(value[band.banded : -1])
+        kernels.back_substitute(within, to_hubs, value)
         reward[band.order] = value
         return reward
 
@@ -92,3 +115,31 @@ class Columns:
             known = value[states[:size]] + leaving @ value[states[size:]]
             value[states[:size]] = solve_triangular(signed, known, check_finite=False)
         return value
+
+
+class PoissonFactors:
+    """For the Poisson equation: h is what e, less its mean, earns until the likeliest state.
+
+    Any states past those of `law` take no time, such as the one that a restart passes through.
+    """
+
+    def __init__(self, rates: csr_array, law: Vector, max_flops: float = math.inf) -> None:
+        states, self._root = np.arange(rates.shape[0]), int(law.argmax())
+        self._others, self._onwards = 1.0 * (states != self._root), rates[[self._root]]
+        leak = (rates.data.max(initial=0) or 1.0) * (1 - self._others)
+        self._factors = AbsorbingFactors(
+            csr_array(diags_array(self._others) @ rates), leak, max_flops
+        )
+        self._takes_time = (states < len(law)).astype(np.float64)
+        self._cycle = self._in_a_cycle(self._takes_time)
+
+    def solve(self, e: Vector) -> Vector:
+        """h, as long as e."""
+        reward = np.append(e, np.zeros(len(self._takes_time) - len(e)))
+        with np.errstate(all="ignore"):
+            reward -= self._in_a_cycle(reward) / self._cycle * self._takes_time
+            return self._factors.solve(reward * self._others)[: len(e)]
+
+    def _in_a_cycle(self, reward: Vector) -> float:
+        onwards = self._onwards @ self._factors.solve(reward * self._others)
+        return float(reward[self._root] + onwards[0])
