@@ -1,6 +1,6 @@
-"""Every kind of synchronisation as plain rendez-vous, so that one proof of symmetry serves all.
+"""A model's normal form as plain rendez-vous, so that one proof of symmetry serves all.
 
-A Domino or a chain of labels is one rendez-vous for each place where it can stop.
+A chain of labels is one rendez-vous for each place where it can stop.
 """
 
 from __future__ import annotations
@@ -8,13 +8,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from sanpf.model.expressions import (
-    ONE,
-    Expression,
-    apply,
-    where,
-)
-from sanpf.model.labels import Label, as_labels, collect_labels
+from sanpf.model.expressions import Expression, apply, where
+from sanpf.model.lowering import LabelClash, NormalForm, Receiver
 from sanpf.model.matrices import ROW_TOLERANCE
 from sanpf.model.model import Model
 from sanpf.model.moves import STAY
@@ -46,37 +41,41 @@ def as_rendezvous(model: Model) -> list[Rendezvous]:
     """All the moves of a model."""
     if any(moves.resets for _, moves in model.parts()):
         raise Irreducible
-    found = [
-        Rendezvous(f"F of {a.name}", ONE, (Part(a, a.F),), ()) for a in model.automata if a.F.terms
-    ]
-    found += [Rendezvous(e.name, e.rate, e.parts, (e.name,)) for e in model.events]
-    for labels in (
-        model.labels,
-        *(collect_labels(as_labels(d)) for d in model.dominoes if d.parts[1:]),
-    ):
-        for name, label in labels.items():
-            for sender in label.senders:
-                for chain in _chains(labels, Rendezvous(name, ONE, sender.parts, ()), name):
-                    found.append(chain)
-                    if len(found) > _MOST_CHAINS:
-                        raise Irreducible
-    return found + [
-        Rendezvous(d.name, ONE, d.parts, (d.name,)) for d in model.dominoes if not d.parts[1:]
-    ]
+    try:
+        form = NormalForm(model)
+    except LabelClash:
+        raise Irreducible from None
+    found, rules = [], form.timed("automaton", "event")
+    # Checkpoints hold the order of the lumped events, in which a master alone comes last.
+    for rule in sorted(rules, key=lambda rule: rule.kind == "domino" and rule.sends is None):
+        local = rule.kind == "automaton"
+        if local and not rule.parts[0].moves.terms:
+            continue
+        actions = (rule.action,) if rule.action else ()
+        start = Rendezvous("F of " * local + rule.name, rule.rate, rule.parts, actions)
+        for chain in _chains(form.receivers, start, rule.sends):
+            found.append(chain)
+            if rule.sends and len(found) > _MOST_CHAINS:
+                raise Irreducible
+    return found
 
 
-def _chains(labels: Mapping[str, Label], so_far: Rendezvous, name: str) -> Iterator[Rendezvous]:
-    label = labels[name]
-    if any(part.automaton is label.receiver for part in so_far.parts):
+def _chains(
+    receivers: Mapping[str, Receiver], so_far: Rendezvous, label: str | None
+) -> Iterator[Rendezvous]:
+    if label is None:
+        yield so_far
+        return
+    automaton, stays, reactions = receiver = receivers[label]
+    if any(part.automaton is automaton for part in so_far.parts):
         raise Irreducible  # two moves in turn are no single part
-    heard = so_far._replace(actions=(*so_far.actions, name))
-    for reaction in label.reactions:
-        longer = heard._replace(parts=(*heard.parts, *reaction.parts))
-        yield from [longer] if reaction.emits is None else _chains(labels, longer, reaction.emits)
-    if label.stays:
-        missing = 1 - _weight(Part(label.receiver, label.weights))
+    heard = so_far._replace(actions=(*so_far.actions, label))
+    for rule in reactions:
+        yield from _chains(receivers, heard._replace(parts=heard.parts + rule.parts), rule.sends)
+    if stays:
+        missing = 1 - _weight(Part(automaton, receiver.weights))
         silent = STAY * where(missing > ROW_TOLERANCE, missing, 0)
-        yield heard._replace(parts=(*heard.parts, Part(label.receiver, silent)))
+        yield heard._replace(parts=(*heard.parts, Part(automaton, silent)))
 
 
 def _weight(part: Part) -> Expression:

@@ -11,10 +11,11 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from sanpf.model.expressions import Expression, Lookup, Variable, apply
+from sanpf.model.lowering import Roles
 from sanpf.model.model import Model
 from sanpf.model.moves import Moves, Scaled
 from sanpf.model.synchronisations import Event, Part
-from sanpf.productform.terms.cooperation import Pools, Roles
+from sanpf.productform.terms.cooperation import Pools
 from sanpf.productform.terms.shapes import split
 
 

@@ -16,12 +16,13 @@ import numpy as np
 from sanpf.errors import NoProductForm
 from sanpf.model.checks import probe
 from sanpf.model.expressions import ONE, OWN, Expression, apply, owned_by
+from sanpf.model.lowering import Roles
 from sanpf.model.model import Model
 from sanpf.model.moves import Moves, Scaled
 from sanpf.model.patterns import Shift
 from sanpf.model.states import NATURALS
 from sanpf.model.synchronisations import Event, Part
-from sanpf.productform.terms.cooperation import NOTHING_MISSING, Roles
+from sanpf.productform.terms.cooperation import NOTHING_MISSING
 
 _MOST_ASSIGNMENTS = 8
 """Assignments of roles. Each costs a whole attempt, so only three open events are mixed."""

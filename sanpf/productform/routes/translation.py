@@ -14,11 +14,11 @@ import numpy as np
 from sanpf.errors import NoProductForm
 from sanpf.model.checks import row_sums
 from sanpf.model.labels import Label, step_label
+from sanpf.model.lowering import Roles
 from sanpf.model.matrices import ROW_TOLERANCE
 from sanpf.model.model import Model
 from sanpf.model.moves import Moves
 from sanpf.model.synchronisations import Domino, Part, Synchronisation
-from sanpf.productform.terms.cooperation import Roles
 
 from .roles import role_assignments
 

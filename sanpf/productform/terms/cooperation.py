@@ -1,13 +1,13 @@
-"""A model as one list of terms: each is a move that may hear one label and send another.
+"""A model's normal form as numbered terms, each a move of one automaton.
 
-A local move hears and sends nothing. A Domino is a chain of labels, and so is an Event once its
-automata have been given roles.
+A term may hear one label and send another. An Event must first be given roles, which make it a
+chain of labels.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,10 @@ from scipy.sparse import coo_array, csr_array
 
 from sanpf.errors import NoProductForm
 from sanpf.model.expressions import ONE, Expression
-from sanpf.model.labels import step_label
+from sanpf.model.lowering import LabelClash, Roles, Rule, lower
 from sanpf.model.model import Model
-from sanpf.model.moves import Moves
 from sanpf.model.patterns import Matrix
 from sanpf.model.states import Window
-from sanpf.model.synchronisations import Part
 
 from .shapes import Floats, MoveShape, MoveShapes, split
 
@@ -31,8 +29,6 @@ NOTHING_MISSING = 1e-13
 _MOST_TERMS = 500
 """Terms of one automaton. Tables of terms by states are made a dozen times over."""
 
-Roles = Mapping[str, Sequence[Part]]
-"""For each event, its active part with the rates, then its passive parts with chances."""
 Pools = Mapping[str, Mapping[str, int]]
 """For each automaton that the roles leave out, the step that each event would shift it by."""
 
@@ -78,58 +74,38 @@ class Cooperation:
         self.position = {name: number for number, name in enumerate(self.names)}
         self.shapes = MoveShapes()
         self.terms: list[LocalTerm] = []
-        self.labels: list[str] = []
+        self.label_number = {name: number for number, name in enumerate(model.labels)}
         self.receiver: list[int] = []
         self.stays: list[bool] = []
-        self.label_number: dict[str, int] = {}
-        for name, label in model.labels.items():
-            self._declare(name, label.receiver.name, label.stays)
-        for automaton in model.automata:
-            self._add(automaton.name, automaton.F)
-        for number, label in enumerate(model.labels.values()):
-            for sender in label.senders:
-                self._add(sender.automaton.name, sender.rates, sends=number)
-            for reaction in label.reactions:
-                sends = NONE if reaction.emits is None else self.label_number[reaction.emits]
-                self._add(reaction.automaton.name, reaction.weights, number, sends)
-        for domino in model.dominoes:
-            self._chain(domino.name, domino.parts, stays=True)
-        for name, parts in (roles or {}).items():
-            self._chain(name, parts, stays=False)
+        try:
+            self._add(lower(model, roles or {}))
+        except LabelClash as clash:  # the translation to dominoes may have made up that name
+            raise NoProductForm(str(clash)) from None
+        self.labels = list(self.label_number)
 
-    def _declare(self, name: str, receiver: str, stays: bool) -> int:
-        if name in self.label_number:
-            raise NoProductForm(f"label '{name}' bears the name of a domino's step; rename it")
-        self.label_number[name] = len(self.labels)
-        self.labels.append(name)
-        self.receiver.append(self.position[receiver])
-        self.stays.append(stays)
-        return len(self.labels) - 1
-
-    def _chain(self, name: str, parts: Sequence[Part], stays: bool) -> None:
-        labels = [
-            self._declare(step_label(name, step), part.automaton.name, stays)
-            for step, part in enumerate(parts[1:], start=1)
-        ]
-        for part, hears, sends in zip(parts, [NONE, *labels], [*labels, NONE], strict=True):
-            self._add(part.automaton.name, part.moves, hears, sends, None if labels else name)
-
-    def _add(
-        self,
-        name: str,
-        moves: Moves,
-        hears: int = NONE,
-        sends: int = NONE,
-        action: str | None = None,
-    ) -> None:
-        for coefficient, pattern in moves.terms:
-            scale, own, foreign = split(coefficient, name)
-            shape = self.shapes.of(pattern, own)
-            self.terms.append(
-                LocalTerm(
-                    self.position[name], shape, scale.value, hears, sends, scale, foreign, action
+    def _add(self, rules: Iterable[Rule]) -> None:
+        number = self.label_number
+        plain: dict[int, MoveShape] = {}  # by the id of a pattern: most moves share UP or DOWN
+        for rule in rules:
+            ((automaton, moves),) = rule.parts
+            place = self.position[automaton.name]
+            hears = NONE if rule.hears is None else number[rule.hears]
+            sends = NONE if rule.sends is None else number.setdefault(rule.sends, len(number))
+            action = rule.action if hears == sends else None
+            if hears == len(self.receiver):  # labels are first heard in the order of their numbers
+                self.receiver.append(place)
+                self.stays.append(rule.stays)
+            for coefficient, pattern in moves.terms:
+                if coefficient.reads:
+                    scale, own, foreign = split(coefficient, automaton.name)
+                    shape = self.shapes.of(pattern, own)
+                else:
+                    if id(pattern) not in plain:
+                        plain[id(pattern)] = self.shapes.of(pattern)
+                    scale, shape, foreign = coefficient, plain[id(pattern)], None
+                self.terms.append(
+                    LocalTerm(place, shape, scale.value, hears, sends, scale, foreign, action)
                 )
-            )
 
 
 def by_automaton(terms: Iterable[LocalTerm]) -> dict[int, list[LocalTerm]]:
