@@ -98,7 +98,7 @@ class Descriptor(LinearOperator):
     like
         An earlier descriptor. If only the values of rates differ, its reachable set is reused.
     fixed
-        Split the dimensions by their sizes alone, as a checkpoint of format version 1 needs.
+        Split the dimensions by their sizes alone, and search the states by saturation alone.
 
     Attributes
     ----------
@@ -116,6 +116,7 @@ class Descriptor(LinearOperator):
         like: Descriptor | None = None,
         fixed: bool = False,
         _known: StateSet | None = None,
+        _split: int | None = None,
     ) -> None:
         self.sizes, self.terms = tuple(map(int, sizes)), tuple(terms)
         if not self.sizes or min(self.sizes) < 1:
@@ -136,6 +137,9 @@ class Descriptor(LinearOperator):
             if len(set(self.comm.gather(digest(states.grid.split, states.set_of_row)))) > 1:
                 states = self.comm.gather(None if self.comm.rank else states)[0]
                 expansion = Expansion(states.grid, merged)
+        if _split is not None and _split != states.grid.split and _split in Grid.splits(self.sizes):
+            states = states.regridded(_split)
+            expansion = Expansion(states.grid, merged)
         layout = build_layout(expansion, states)
         starts = states.region(self.start)
         self.root = starts if starts.count() == 1 else None

@@ -38,8 +38,8 @@ _MOST_REMEMBERED = 1 << 22
 class Grid:
     """Dimensions of these `sizes`, of which the first `split` are outer.
 
-    On a `fixed` grid the split stays, and searches go by saturation alone. They then number their
-    sets as the fingerprints in a checkpoint of format version 1 expect.
+    On a `fixed` grid the split stays, and searches go by saturation alone, so that neither
+    depends on a heuristic.
     """
 
     sizes: tuple[int, ...]

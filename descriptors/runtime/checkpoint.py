@@ -2,14 +2,16 @@
 
 The file is one line of JSON, then the vectors of its records as little-endian doubles::
 
-    {"format": "sanpf checkpoint", "version": 4, "begun_as": 4, "model": HEX,
+    {"format": "sanpf checkpoint", "version": 5, "begun_as": 5, "model": HEX,
+     "choices": {KEY: {...}, ...},
      "records": [{"stage": HEX, "length": N, "state": {...}, "parts": [[N, CRC], ...]}, ...],
      "checksum": HEX}
 
 A run may have several stages, such as one solve for each property. A stage resumes from the
 record that bears its fingerprint. A vector has a CRC-32 for each part that one process wrote, so
 that none needs the whole of it. The last field is the CRC-32 of the line before that field.
-Version 1 had no checksums. Versions 2 to 4 differ only in how a model's states are laid out.
+The choices are the caller's: whatever it needs to lay out each model's states in the same way
+again. Versions 1 to 4 have none, and version 1 has no checksums.
 """
 
 from __future__ import annotations
@@ -31,7 +33,7 @@ from .communicator import Communicator
 
 FORMAT = "sanpf checkpoint"
 """What the header's first field says."""
-VERSION = 4
+VERSION = 5
 """The format that is written."""
 _SEAL = b', "checksum": "%08x"}\n'
 _LONGEST_HEADER = 1 << 24
@@ -60,6 +62,7 @@ class Checkpoint:
         self._saved_at, self._save_seconds = time.monotonic(), 0.0
         # An earlier run's last stage survives saves until this run has come back to it.
         self._awaited: str | None = None
+        self._choices: dict[str, dict[str, Any]] = {}
 
     @property
     def stored_version(self) -> int | None:
@@ -69,6 +72,18 @@ class Checkpoint:
         run are laid out as they were then.
         """
         return self._header().get("begun_as")
+
+    def choice(self, key: str) -> dict[str, Any] | None:
+        """What this run, or the one that it resumes, has recorded under a key."""
+        return self._all_choices().get(key)
+
+    def record_choice(self, key: str, choice: dict[str, Any]) -> None:
+        """Have later saves store some JSON values. The first choice under a key stands."""
+        self._choices.setdefault(key, choice)
+
+    def _all_choices(self) -> dict[str, dict[str, Any]]:
+        stored: dict[str, dict[str, Any]] = self._header().get("choices", {})
+        return self._choices | stored
 
     def claim(self, fingerprint: bytes) -> None:
         """Name the model being solved, and refuse another's file. Only the first call counts."""
@@ -138,9 +153,8 @@ class Checkpoint:
                 kept["parts"] = [[kept["length"], self._checksum(kept["offset"], kept["length"])]]
             records.append({key: kept[key] for key in record})
         header = {"format": FORMAT, "version": VERSION, "begun_as": self.stored_version or VERSION}
-        return _sealed(
-            json.dumps(header | {"model": self._model, "records": records})[:-1].encode()
-        )
+        header |= {"model": self._model, "choices": self._all_choices(), "records": records}
+        return _sealed(json.dumps(header)[:-1].encode())
 
     def _begin(self, draft: Path, line: bytes, gap: int, kept: dict[str, Any] | None) -> None:
         with draft.open("wb") as file:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
@@ -29,7 +29,7 @@ from .counting import Asymmetric, Counting, split_constant
 from .events import choices, events_of
 from .fusion import Fusion, given_starts, local_start
 from .rendezvous import Irreducible, Rendezvous, as_rendezvous
-from .symmetry import Orbit, candidates, find_symmetry
+from .symmetry import Orbit, candidates, find_symmetry, prove_symmetry
 from .units import units
 
 _MOST_ARRANGEMENTS = 4096
@@ -44,30 +44,34 @@ Picks = tuple[tuple[Copies, int], ...]
 """For each of some distinct copies, its group and its local state."""
 
 
-def lump(model: Model, respected: Sequence[Expression] = (), fusing: bool = True) -> Lumping | None:
+def lump(model: Model, respected: Sequence[Expression] = ()) -> Lumping | None:
     """Count the interchangeable automata, if there are any that are worth it.
 
     The `respected` expressions must be functions of the lumped state, so the copies that they
-    single out are kept apart. If `fusing`, a copy may consist of several automata.
+    single out are kept apart. A copy may consist of several automata.
     """
     if not candidates(model):
         return None
-    return _lumped(model, respected, fusing) if respected or not fusing else _fully_lumped(model)
+    return smallest_lumping(model, respected, units) if respected else _fully_lumped(model)
 
 
 @lru_cache(maxsize=1)
 def _fully_lumped(model: Model) -> Lumping | None:
     """The choice of route, the solve and the measures over time all ask for the same one."""
-    return _lumped(model, (), fusing=True)
+    return smallest_lumping(model, (), units)
 
 
-def _lumped(model: Model, respected: Sequence[Expression], fusing: bool) -> Lumping | None:
+def smallest_lumping(
+    model: Model,
+    respected: Sequence[Expression],
+    guess_units: Callable[[Model, Sequence[Rendezvous]], list[list[str]]],
+) -> Lumping | None:
     """The smaller of the lumpings of single automata, and of units of several."""
     try:
         moves = as_rendezvous(model)
     except Irreducible:
         return None
-    found, partners = [], units(model, moves) if fusing else []
+    found, partners = [], guess_units(model, moves)
     for sets in ([], partners) if partners else ([],):
         with suppress(Irreducible, Asymmetric, RecursionError):
             fusion = Fusion(model, moves, sets)
@@ -78,6 +82,18 @@ def _lumped(model: Model, respected: Sequence[Expression], fusing: bool) -> Lump
     for each in sorted(found, key=lambda each: _most_states(each[0].model, each[1])):
         with suppress(Irreducible, Asymmetric, RecursionError):
             return Lumping(*each)
+    return None
+
+
+def lump_as(
+    model: Model, fused: list[list[str]], groups: list[list[str]], respected: Sequence[Expression]
+) -> Lumping | None:
+    """The lumping with exactly these units and groups of copies; None if its proof fails."""
+    with suppress(Irreducible, Asymmetric, RecursionError):
+        fusion = Fusion(model, as_rendezvous(model), fused)
+        carried = list(map(fusion.carried, respected))
+        counting, orbits = prove_symmetry(fusion.model, fusion.moves, carried, groups)
+        return Lumping(fusion, counting.groups, orbits)
     return None
 
 

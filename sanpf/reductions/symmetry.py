@@ -65,7 +65,11 @@ class Orbit:
 
 
 def candidates(model: Model) -> list[list[str]]:
-    """The sets of finite automata that have one size and one start."""
+    """The sets of finite automata that have one size and one start, and are worth counting."""
+    return _worth_counting(model, _alike(model))
+
+
+def _alike(model: Model) -> list[list[str]]:
     names = [automaton.name for automaton in model.automata if automaton.states.finite]
 
     def kind(name: str) -> Hashable:
@@ -73,29 +77,53 @@ def candidates(model: Model) -> list[list[str]]:
         start = () if isinstance(model.start, Expression) else model.start[name].items()
         return window.size, frozenset((window.index(*at), chance) for at, chance in start)
 
-    return _split(model, [names], kind)
+    return _split([names], kind)
 
 
 def find_symmetry(
     model: Model, moves: Sequence[Rendezvous], respected: Sequence[Expression]
 ) -> tuple[Counting, list[Orbit]]:
     """The groups that leave the moves, the start and the `respected` expressions unchanged."""
-    sets = _twins(model, candidates(model), ([p.automaton.name for p in m.parts] for m in moves))
-    fixed = [*respected, *([model.start] if isinstance(model.start, Expression) else [])]
+    meetings = ([part.automaton.name for part in move.parts] for move in moves)
+    sets = _worth_counting(model, _twins(candidates(model), meetings))
     while True:
-        counting = Counting(model, [_copies(model, names) for names in sets], strict=True)
         try:
-            if named := counting.named(*map(counting.counted, fixed)):
-                raise Asymmetric(*([name] for name in named))
-            return counting, _Proof(model, counting).orbits(moves) if sets else []
+            return _proved(model, moves, respected, sets)
         except Asymmetric as difference:
             marks = defaultdict(list)
             for number, names in enumerate(difference.sets):
                 for name in names:
                     marks[name].append(number)
-            finer = _split(model, sets, lambda name: tuple(marks.get(name, ())))  # noqa: B023
+            finer = _split(sets, lambda name: tuple(marks.get(name, ())))  # noqa: B023
+            finer = _worth_counting(model, finer)
             # Copies that all look alike and still fail, as on a ring, have a smaller symmetry.
             sets = finer if finer != sets else [s for s in sets if marks.keys().isdisjoint(s)]
+
+
+def prove_symmetry(
+    model: Model,
+    moves: Sequence[Rendezvous],
+    respected: Sequence[Expression],
+    sets: list[list[str]],
+) -> tuple[Counting, list[Orbit]]:
+    """The same for given groups. Raises `Asymmetric` unless their members are interchangeable."""
+    alike = list(map(set, _alike(model)))
+    if not all(any(kind.issuperset(names) for kind in alike) for names in sets):
+        raise Asymmetric
+    return _proved(model, moves, respected, sets)
+
+
+def _proved(
+    model: Model,
+    moves: Sequence[Rendezvous],
+    respected: Sequence[Expression],
+    sets: list[list[str]],
+) -> tuple[Counting, list[Orbit]]:
+    counting = Counting(model, [_copies(model, names) for names in sets], strict=True)
+    fixed = [*respected, *([model.start] if isinstance(model.start, Expression) else [])]
+    if named := counting.named(*map(counting.counted, fixed)):
+        raise Asymmetric(*([name] for name in named))
+    return counting, _Proof(model, counting).orbits(moves) if sets else []
 
 
 def _copies(model: Model, names: list[str]) -> Copies:
@@ -104,32 +132,28 @@ def _copies(model: Model, names: list[str]) -> Copies:
     return Copies(names, first, first.states.window().index(*max(start, key=start.__getitem__)))
 
 
-def _split(
-    model: Model, sets: Iterable[list[str]], kind: Callable[[str], Hashable]
-) -> list[list[str]]:
-    """The parts of the sets by `kind` that are worth counting.
-
-    A count reads as many numbers as there are local states, so lumping must gain half that factor.
-    """
-    found = []
-    for names in sets:
-        parts = defaultdict(list)
+def _split(sets: Iterable[list[str]], kind: Callable[[str], Hashable]) -> list[list[str]]:
+    parts = defaultdict(list)
+    for number, names in enumerate(sets):
         for name in names:
-            parts[kind(name)].append(name)
-        for part in parts.values():
-            size, count = model.automaton(part[0]).states.size or 1, len(part)
-            if (
-                size > 1
-                and count > 2
-                and 2 * size ** (count - 1) >= math.comb(count + size - 1, count)
-            ):
-                found.append(part)
-    return found
+            parts[number, kind(name)].append(name)
+    return list(parts.values())
 
 
-def _twins(
-    model: Model, sets: list[list[str]], meetings: Iterable[Collection[str]]
-) -> list[list[str]]:
+def _worth_counting(model: Model, sets: list[list[str]]) -> list[list[str]]:
+    """A count reads a number for each local state, so lumping must gain half that factor."""
+
+    def gains(size: int, count: int) -> bool:
+        if size < 2 or count < 3:
+            return False
+        return bool(2 * size ** (count - 1) >= math.comb(count + size - 1, count))
+
+    return [
+        names for names in sets if gains(model.automaton(names[0]).states.size or 1, len(names))
+    ]
+
+
+def _twins(sets: list[list[str]], meetings: Iterable[Collection[str]]) -> list[list[str]]:
     """Split by partners: interchangeable copies meet the same others, and all or none of their own.
 
     This rules out a line or a ring at once, before any rendez-vous is written out.
@@ -140,7 +164,7 @@ def _twins(
             met[name].update(names)
     apart = {name: frozenset(met[name] - {name}) for names in sets for name in names}
     shared = Counter(apart.values())
-    return _split(model, sets, lambda n: apart[n] if shared[apart[n]] > 1 else (apart[n] | {n},))
+    return _split(sets, lambda n: apart[n] if shared[apart[n]] > 1 else (apart[n] | {n},))
 
 
 class _Counted(NamedTuple):
@@ -162,9 +186,8 @@ class _Proof:
         counted = [self._counted(move) for move in moves]
         sets = [list(group.members) for group in self.counting.groups]
         meetings = ([*each.options, *(p.automaton.name for p in each.others)] for each in counted)
-        if (twins := _twins(self.model, sets, meetings)) != sets:
-            kept = {name for names in twins for name in names}
-            raise Asymmetric(*twins, *([name] for name in self.number if name not in kept))
+        if (twins := _twins(sets, meetings)) != sets:
+            raise Asymmetric(*twins)
         orbits: dict[Hashable, Orbit] = {}
         for each in counted:
             self._write_out(each, orbits)

@@ -10,7 +10,7 @@ from descriptors.kronecker import split
 from descriptors.regions import spreading
 from descriptors.states import closure, reachability
 from sanpf import export, solve, transient
-from sanpf.numerical.compile import propagation, space
+from sanpf.numerical.compile import choices, propagation
 from tests.oracle import Oracle, eventually
 from tests.random_networks import CUT, KINDS, random_network
 
@@ -32,7 +32,7 @@ CHOICES = {
 
 
 def shuffled(seed):
-    return lambda model, sizes, _: np.random.default_rng(seed).permutation(list(sizes)).tolist()
+    return lambda _, sizes: np.random.default_rng(seed).permutation(list(sizes)).tolist()
 
 
 @pytest.mark.parametrize("choice", CHOICES)
@@ -54,7 +54,7 @@ def test_each_search_and_layout_gives_the_naive_chain(choice, kind, seed, monkey
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(20, 22))
 def test_vectors_and_exports_keep_the_declared_order(kind, seed, monkeypatch, tmp_path):
-    monkeypatch.setattr(space, "chosen_order", shuffled(seed))
+    monkeypatch.setattr(choices, "chosen_order", shuffled(seed))
     monkeypatch.setattr(propagation, "_LARGEST_CLOSED_BY_CHOICE", 0)
     network = random_network(seed, kind)
     oracle, result = Oracle(network, CUT), solve(network, "descriptor", truncate=CUT)

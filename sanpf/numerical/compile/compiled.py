@@ -12,7 +12,6 @@ from descriptors import Checkpoint, Descriptor, InvalidRate, StateFunction, Term
 from descriptors.arrays import Indices, Vector, joined
 from descriptors.kronecker.split import Grid
 from descriptors.kronecker.terms import merge_local_terms
-from descriptors.runtime.checkpoint import VERSION
 from descriptors.runtime.machine import require_memory
 from descriptors.solvers.gth import off_diagonal
 from descriptors.states.reachability import reachable
@@ -22,6 +21,8 @@ from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
 from sanpf.model.queries import Reward
 
+from .choices import Choices, Chooser, RecordedChooser, record_key
+from .legacy import LegacyChooser, is_legacy
 from .propagation import FLIGHT
 from .space import Cuts
 from .terms import ENDLESS, ModelTerms
@@ -40,7 +41,7 @@ class Compiled(ModelTerms):
     clamp, shifted, declared
         As for `ProductSpace`.
     checkpoint
-        Where solves on it will be saved. The states are laid out as its format version has them.
+        Where solves on it will be saved. It records the layout, or gives the one on record.
     like
         An earlier one, whose reachable set is reused if only rates differ, and extended if
         only the cuts do.
@@ -60,10 +61,10 @@ class Compiled(ModelTerms):
         declared: bool = False,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        version = (checkpoint and checkpoint.stored_version) or VERSION
-        fixed = version == 1
-        self._order: dict[str, Any] = {"declared": declared or fixed, "version": version}
-        super().__init__(model, cuts, laws, may_fly, clamp, shifted, **self._order)
+        context = sorted((name, *map(int, cut)) for name, cut in cuts.items()), may_fly, clamp
+        key = record_key(model, "layout", *context, declared) if checkpoint else ""
+        self._chooser = chooser = _chooser(checkpoint, key)
+        super().__init__(model, cuts, laws, may_fly, clamp, shifted, declared, chooser)
         self._arguments: dict[str, Any] = {"may_fly": may_fly, "clamp": clamp, "shifted": shifted}
         earlier = like.descriptor if like else None
         self._known = self._carried_from(like) if like else None
@@ -74,16 +75,26 @@ class Compiled(ModelTerms):
                 self.start,
                 comm=comm,
                 like=earlier,
-                fixed=fixed,
+                fixed=chooser.fixed,
                 _known=self._known,
+                _split=chooser.split,
             )
         except InvalidRate as fault:
             raise self.faulty(fault) from None
+        if checkpoint:
+            checkpoint.record_choice(key, self.choices._asdict())
         for message, condition in model.forbidden.items():
             self._refuse(self.region(condition), message)
         if self.flying and clamp:
             stuck = ~self.descriptor.reached(self.region(ONE), backward=True)
             self._refuse(stuck, f"label '{self.flying[0]}'{ENDLESS}")
+
+    @property
+    def choices(self) -> Choices:
+        """How the states are laid out."""
+        unfolding = {name: each.groups for name, each in self.space.unfolded.items()}
+        split = self.descriptor.layout.states.grid.split
+        return Choices(unfolding, list(self.space.dimension), int(split))
 
     def _carried_from(self, other: Compiled) -> StateSet | None:
         """The states that this chain is known to reach, if the other is it at lower cuts."""
@@ -109,8 +120,9 @@ class Compiled(ModelTerms):
         """Its terms, with the moves past a cut stopped there or left out."""
         if clamp == self.space.clamp:
             return self
-        options: dict[str, Any] = self._arguments | {"clamp": clamp, **self._order}
-        return ModelTerms(self.model, self.space.cuts, self.laws, **options)
+        chooser = RecordedChooser(self.choices)
+        options: dict[str, Any] = self._arguments | {"clamp": clamp}
+        return ModelTerms(self.model, self.space.cuts, self.laws, chooser=chooser, **options)
 
     @cached_property
     def lossless(self) -> StateSet:
@@ -126,8 +138,9 @@ class Compiled(ModelTerms):
         """The same chain as `Network.descriptor` lays it out."""
         space, chain = self.space, self.descriptor
         # Ranks share whole rows, so there the split matters as well.
-        if list(space.dimension) == list(space.windows) and not (
-            chain.layout.states.grid.fixed and chain.comm.size > 1
+        is_usual_split = self._chooser.split is None and not self._chooser.fixed
+        if list(space.dimension) == list(space.windows) and (
+            is_usual_split or chain.comm.size == 1
         ):
             return self
         return Compiled(
@@ -182,6 +195,14 @@ class Compiled(ModelTerms):
         if region.count():
             state = self.descriptor.layout.states.state(*region.pick(np.random.default_rng(0)))
             raise ModelError(f"{message}, in the reachable state {self.space.describe(state)}")
+
+
+def _chooser(checkpoint: Checkpoint | None, key: str) -> Chooser:
+    if checkpoint is None:
+        return Chooser()
+    usual = LegacyChooser(checkpoint) if is_legacy(checkpoint) else Chooser()
+    recorded = checkpoint.choice(key)
+    return RecordedChooser(Choices(**recorded), usual.fixed) if recorded else usual
 
 
 def _permuted(

@@ -34,61 +34,64 @@ _STEPS = 3000
 """Automata placed, over all the orders that are tried: a few hundredths of a second."""
 
 
-def chosen_order(
-    couplings: Iterable[Coupling], sizes: Mapping[str, int], by_runs: bool
-) -> list[str]:
-    """The names of the automata, which have these numbers of states, in the order to use.
-
-    `by_runs` favours a large automaton in the last place, which makes sweeps quicker.
-    """
-    declared = list(sizes)
-    if math.prod(sizes.values()) <= COMPILE_ABOVE or len(declared) > _STEPS:
-        return declared
-    # Ties go by name, so that the choice does not depend on the declared order.
-    names = sorted(declared, key=_natural)
-    number = {name: place for place, name in enumerate(names)}
-    coupled = np.zeros((len(names),) * 2, dtype=bool)
-    for moved, read in couplings:
-        ends = np.ix_([number[name] for name in moved], [number[name] for name in moved | read])
-        coupled[ends] = True
-    coupled |= coupled.T
-    np.fill_diagonal(coupled, False)
-    counts = np.array([sizes[name] for name in names])
+def chosen_order(couplings: Iterable[Coupling], sizes: Mapping[str, int]) -> list[str]:
+    """The names of the automata, which have these numbers of states, in the order to use."""
+    if math.prod(sizes.values()) <= COMPILE_ABOVE or len(sizes) > _STEPS:
+        return list(sizes)
+    graph = CouplingGraph(couplings, sizes)
 
     def cost(order: Indices) -> float:
-        run = by_runs * _RUN_POWER * math.log(min(counts[order[-1]], _LONG_RUN))
-        return _log_cost(counts[order], coupled[np.ix_(order, order)]) - run
+        run = min(graph.sizes[order[-1]], _LONG_RUN)
+        return graph.log_cost(order) - _RUN_POWER * math.log(run)
 
-    best = min(
-        [*_orders(counts, coupled), *[np.argsort(counts, kind="stable")] * by_runs], key=cost
-    )
-    if cost(np.array([number[name] for name in declared])) <= cost(best) + math.log(_WORTHWHILE):
-        return declared
-    return [names[place] for place in best]
+    best = min([*graph.grown_orders(_STEPS), np.argsort(graph.sizes, kind="stable")], key=cost)
+    is_worthwhile = cost(graph.declared) > cost(best) + math.log(_WORTHWHILE)
+    return graph.named(best if is_worthwhile else graph.declared)
+
+
+class CouplingGraph:
+    """Which automata are coupled. An order is an array of their numbers.
+
+    They are numbered by name, so that ties do not depend on the `declared` order.
+    """
+
+    def __init__(self, couplings: Iterable[Coupling], sizes: Mapping[str, int]) -> None:
+        self._names = sorted(sizes, key=_natural)
+        number = {name: place for place, name in enumerate(self._names)}
+        self.declared = np.array([number[name] for name in sizes])
+        self.sizes = np.array([sizes[name] for name in self._names])
+        coupled = np.zeros((len(sizes),) * 2, dtype=bool)
+        for moved, read in couplings:
+            coupled[np.ix_([number[n] for n in moved], [number[n] for n in moved | read])] = True
+        self._coupled = coupled | coupled.T
+        np.fill_diagonal(self._coupled, False)
+
+    def named(self, order: Indices) -> list[str]:
+        """The names in an order."""
+        return [self._names[place] for place in order]
+
+    def log_cost(self, order: Indices) -> float:
+        """The logarithm of the work of laying out automata in this order, in inner states."""
+        sizes, coupled = self.sizes[order], self._coupled[np.ix_(order, order)]
+        split, logs = Grid.balanced(sizes.tolist()).split, np.log(sizes)
+        border = logs[:split][coupled[:split, split:].any(axis=1)].sum()
+        both = np.logaddexp(math.log(ROW_COST) + logs[:split].sum(), logs[split:].sum())
+        return float(both + _BORDER_POWER * border)
+
+    def grown_orders(self, steps: int) -> Iterator[Indices]:
+        """Orders grown from the least and the most coupled automata; also with the largest last."""
+        by_degree = np.argsort(self._coupled.sum(axis=1), kind="stable")
+        starts = np.column_stack([by_degree, by_degree[::-1]]).ravel().tolist()
+        for start in list(dict.fromkeys(starts))[: steps // len(self.sizes)]:
+            order = _grown(start, np.log(self.sizes), self._coupled)
+            yield order
+            largest = int(np.argmax(self.sizes[order]))
+            yield np.append(np.delete(order, largest), order[largest])
 
 
 def _natural(name: str) -> tuple[list[Any], str]:
     parts = re.split(r"(\d+)", name)
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], name
-
-
-def _log_cost(sizes: Indices, coupled: Any) -> float:
-    """The logarithm of the work of laying out automata in this order, in inner states."""
-    split, logs = Grid.balanced(sizes.tolist()).split, np.log(sizes)
-    border = logs[:split][coupled[:split, split:].any(axis=1)].sum()
-    both = np.logaddexp(math.log(ROW_COST) + logs[:split].sum(), logs[split:].sum())
-    return float(both + _BORDER_POWER * border)
-
-
-def _orders(sizes: Indices, coupled: Any) -> Iterator[Indices]:
-    """Orders grown from the least and the most coupled automata; also with the largest last."""
-    by_degree, tried = np.argsort(coupled.sum(axis=1), kind="stable"), _STEPS // len(sizes)
-    starts = np.column_stack([by_degree, by_degree[::-1]]).ravel().tolist()
-    for start in list(dict.fromkeys(starts))[:tried]:
-        order = _grown(start, np.log(sizes), coupled)
-        yield order
-        largest = int(np.argmax(sizes[order]))
-        yield np.append(np.delete(order, largest), order[largest])
 
 
 def _grown(start: int, logs: Vector, coupled: Any) -> Indices:

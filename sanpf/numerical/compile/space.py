@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from descriptors.kronecker.terms import Coordinates, StateFunction, Table, digest
-from descriptors.runtime.checkpoint import VERSION
 from sanpf.model.expressions import ONE, OWN, Expression, Variable
 from sanpf.model.model import Model
 from sanpf.model.states import Window
 from sanpf.model.synchronisations import Event, Part
 
-from .ordering import Coupling, chosen_order
+from .choices import Chooser, DeclaredChooser
+from .ordering import Coupling
 from .summaries import known_parts
-from .unfolding import on_axes, unfoldings
+from .unfolding import on_axes
 
 Cuts = Mapping[str, tuple[int, int]]
 """The lowest and highest level that is kept of each infinite automaton."""
@@ -33,8 +33,8 @@ class ProductSpace:
 
     The dimensions come in the order that suits the descriptor, or in the `declared` one.
     With `clamp`, a move past a cut stops at it; without, the move cannot happen. Expressions
-    read an automaton that is `shifted` as if it were so many levels further out. The states are
-    laid out as a checkpoint of format `version` has them.
+    read an automaton that is `shifted` as if it were so many levels further out. A `chooser`
+    replaces the usual choice of the order and of what is unfolded.
 
     Attributes
     ----------
@@ -50,24 +50,25 @@ class ProductSpace:
         clamp: bool = True,
         shifted: Mapping[str, float] | None = None,
         declared: bool = False,
-        version: int = VERSION,
+        chooser: Chooser | None = None,
     ) -> None:
         self.model, self.cuts, self.clamp = model, cuts, clamp
         self.windows = windows_of(model, cuts)
         for name, level in (shifted or {}).items():
             self.windows[name] = _ShiftedWindow(self.windows[name], level)
-        self.unfolded = {} if declared or version < 4 else unfoldings(model, self.windows)
+        self._chooser = DeclaredChooser() if declared else chooser or Chooser()
+        self.unfolded = self._chooser.unfolded(model, self.windows)
         self.axes: dict[str, Window] = {}
         for name, window in self.windows.items():
             self.axes |= self.unfolded[name].axes if name in self.unfolded else {name: window}
-        self._first, self._declared, self._by_runs = first, declared, version > 2
+        self._first = first
         self._columns: dict[bytes, Any] = {}
 
     @cached_property
     def dimension(self) -> dict[str, int]:
         """The dimension of each axis, lowest first. It follows from the model and the cuts."""
         sizes, coupled = {name: w.size for name, w in self.axes.items()}, self._couplings()
-        order = sizes if self._declared else chosen_order(coupled, sizes, self._by_runs)
+        order = self._chooser.order(coupled, sizes)
         return {name: self._first + place for place, name in enumerate(order)}
 
     def local(self, name: str, coordinates: Any) -> Any:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from descriptors import InvalidRate, StateFunction, Table, Term
-from descriptors.runtime.checkpoint import VERSION
 from sanpf.errors import ModelError
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
 from sanpf.model.synchronisations import Active, Event, Part
 
+from .choices import Chooser
 from .cycles import Factors
 from .propagation import FLIGHT, IDLE, LabelGraph, Propagation, compose
 from .space import Cuts, ProductSpace, windows_of
@@ -24,6 +24,8 @@ ENDLESS = " starts a chain of propagation that may never end"
 
 class ModelTerms:
     """A model's `sizes`, `terms` and `start`. The arguments are those of `Compiled`.
+
+    A `chooser` lays out the states, as for `ProductSpace`.
 
     Attributes
     ----------
@@ -42,13 +44,13 @@ class ModelTerms:
         clamp: bool = True,
         shifted: Mapping[str, float] | None = None,
         declared: bool = False,
-        version: int = VERSION,
+        chooser: Chooser | None = None,
     ) -> None:
         self.model, self.laws = model, laws
         graph = LabelGraph(model)
         self.flying = graph.worth_flying(windows_of(model, cuts)) if may_fly else []
         first = int(bool(self.flying))
-        self.space = space = ProductSpace(model, cuts, first, clamp, shifted, declared, version)
+        self.space = space = ProductSpace(model, cuts, first, clamp, shifted, declared, chooser)
         self._propagation = Propagation(graph, space, laws, self.flying)
         self.sizes = [space.axes[name].size for name in space.dimension]
         self._waiting: Factors = {}

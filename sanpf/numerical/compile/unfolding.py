@@ -35,23 +35,39 @@ _LARGEST_CODE = 1 << 62
 
 def unfoldings(model: Model, windows: Mapping[str, Window]) -> dict[str, Unfolding]:
     """Those of the model's automata that are worth unfolding, by name."""
-    large = [name for name, w in windows.items() if w.size > _LEAST_STATES and w.space.variables]
-    if not (large and model.finite and len(model.events) == len(model.synchronisations)):
+    large = [name for name, window in windows.items() if window.size > _LEAST_STATES]
+    if not large or term_count(model) > _MOST_TERMS:
         return {}
-    terms = sum(len(automaton.F.terms) for automaton in model.automata)
-    terms += sum(math.prod(len(part.moves.terms) for part in e.parts) for e in model.events)
-    found = {}
-    for name in large if terms <= _MOST_TERMS else ():
-        own = [
-            p for part in model.parts() if part.automaton.name == name for _, p in part.moves.terms
-        ]
-        updates = [pattern for pattern in own if isinstance(pattern, Update)]
-        starts_once = isinstance(model.start, Expression) or len(model.start[name]) == 1
-        if len(updates) == len(own) and starts_once:
-            groups = _tied(list(windows[name].space.variables), updates)
-            if len(groups) > 1 and (unfolding := Unfolding(name, windows[name], groups)).fits:
-                found[name] = unfolding
-    return found
+    found = (unfold(model, name, windows[name]) for name in large)
+    return {each.name: each for each in found if each}
+
+
+def term_count(model: Model) -> int:
+    """The Kronecker terms of the local moves and the events, if all automata were unfolded."""
+    local = sum(len(automaton.F.terms) for automaton in model.automata)
+    return local + sum(math.prod(len(part.moves.terms) for part in e.parts) for e in model.events)
+
+
+def unfold(
+    model: Model, name: str, window: Window, groups: list[list[str]] | None = None
+) -> Unfolding | None:
+    """An automaton on these groups of variables, by default the finest; None if it cannot be."""
+    only_events = len(model.events) == len(model.synchronisations)
+    if not (window.space.variables and model.finite and only_events):
+        return None
+    own = [p for part in model.parts() if part.automaton.name == name for _, p in part.moves.terms]
+    updates = [pattern for pattern in own if isinstance(pattern, Update)]
+    starts_once = isinstance(model.start, Expression) or len(model.start[name]) == 1
+    if len(updates) < len(own) or not starts_once:
+        return None
+    finest = _tied(list(window.space.variables), updates)
+    groups = groups or finest
+    is_partition = sorted(v for each in groups for v in each) == sorted(window.space.variables)
+    is_coarser = all(any(set(tied) <= set(each) for each in groups) for tied in finest)
+    if len(groups) < 2 or not (is_partition and is_coarser):
+        return None
+    unfolding = Unfolding(name, window, groups)
+    return unfolding if unfolding.fits else None
 
 
 def _tied(variables: list[str], updates: Iterable[Update]) -> list[list[str]]:
@@ -71,8 +87,8 @@ def _tied(variables: list[str], updates: Iterable[Update]) -> list[list[str]]:
 class Unfolding:
     """The `axes` of one automaton. Each has a window, of the joint values of its variables."""
 
-    def __init__(self, name: str, window: Window, groups: Sequence[Sequence[str]]) -> None:
-        self.name, self._window = name, window
+    def __init__(self, name: str, window: Window, groups: list[list[str]]) -> None:
+        self.name, self.groups, self._window = name, groups, window
         self.axes: dict[str, Window] = {}
         self._digits: dict[str, Any] = {}
         self._axis_of: dict[str, str] = {}
