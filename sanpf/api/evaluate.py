@@ -35,8 +35,8 @@ from sanpf.model.queries import (
 )
 from sanpf.numerical.building import compile_closed
 from sanpf.numerical.csl.checker import Checker
-from sanpf.numerical.cuts.given import named, warn_of_cut
 from sanpf.numerical.cuts.abstraction import met_sides
+from sanpf.numerical.cuts.given import named, warn_of_cut
 from sanpf.numerical.measures import Measures
 from sanpf.results.derived import SMALLEST_RELATIVE, derived_value, derived_within
 from sanpf.results.estimates import EstimatedSolution

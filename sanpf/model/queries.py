@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -80,7 +80,7 @@ class LongRun(_Arithmetic):
 
 
 @dataclass(frozen=True, eq=False)
-class Instant:
+class Instant(_Arithmetic):
     """The mean of an expression at a time."""
 
     expression: Expression
@@ -88,7 +88,7 @@ class Instant:
 
 
 @dataclass(frozen=True, eq=False)
-class Accumulated:
+class Accumulated(_Arithmetic):
     """The mean reward earned up to a time, which may be infinite."""
 
     reward: Reward
@@ -185,8 +185,55 @@ class Unanswerable:
     reason: str
 
 
+@dataclass(frozen=True, eq=False)
+class Absorption:
+    """For each of the `targets`, the chance that it holds when any of them first does."""
+
+    targets: tuple[Expression, ...]
+
+
+class Named(_Arithmetic):
+    """A measure that is defined in terms of others, or of a law. `sanpf.measures` has them.
+
+    Each is a frozen dataclass, so that it follows the parameters. It gives `expanded`, or else
+    `computed`.
+
+    Attributes
+    ----------
+    function
+        Its name as a text spells it.
+    in_steady_state
+        Whether it has a meaning under the stationary law alone.
+    """
+
+    function: str
+    in_steady_state = False
+
+    def arguments(self) -> list[Any]:
+        """Those of its `function`: names, expressions and queries."""
+        return [each for each in vars(self).values() if each is not None]
+
+    def expanded(self, model: Any) -> Query | None:
+        """The same measure of a model, as arithmetic on simpler queries."""
+        return None
+
+    def needs(self, model: Any) -> Query:
+        """A query that an engine must be able to answer, if it is to serve for this one."""
+        return self.expanded(model) or ONE
+
+    def computed(self, analysis: Any) -> tuple[float, float]:
+        """Its value and absolute error, from the laws and answers of an `Analysis`."""
+        raise NotImplementedError
+
+    @property
+    def needs_exact(self) -> bool:
+        """Whether estimates cannot serve for it."""
+        return False
+
+
 Query: TypeAlias = (
     Expression
+    | Named
     | LongRun
     | Instant
     | Accumulated
@@ -199,6 +246,8 @@ Query: TypeAlias = (
     | Unanswerable
 )
 Operand: TypeAlias = Query | SomePath | Filter
+Elementary: TypeAlias = Query | Absorption
+"""What reductions and engines are asked: no arithmetic, and no `Named` measure."""
 
 
 class Answers:
@@ -227,7 +276,7 @@ class Answers:
             return as_expression(value)
         if not isinstance(value, Query):
             raise ModelError(
-                f"{value!r:.60} cannot be used in arithmetic with a throughput; give a number or "
+                f"{value!r:.60} cannot be used in arithmetic with a measure; give a number or "
                 "an expression, such as a.state or station.count()"
             )
         return self.stand_in(value)
@@ -289,6 +338,76 @@ def is_long_run(query: Query) -> bool:
     if isinstance(query, Derived):
         return all(map(is_long_run, query.parts.values()))
     return isinstance(query, Expression | LongRun)
+
+
+def conditions_of(query: Elementary) -> list[Expression]:
+    """The conditions that stop its paths."""
+    match query:
+        case Until(goal, hold):
+            return [goal, hold]
+        case RewardUntil(_, goal):
+            return [goal]
+        case Absorption(targets):
+            return list(targets)
+        case Possible(asked):
+            return conditions_of(asked)
+    return []
+
+
+def reward_of(query: Elementary) -> Reward:
+    """What it adds up along its paths, or reads at their end."""
+    match query:
+        case Expression():
+            return Reward(query)
+        case Instant(expression):
+            return Reward(expression)
+        case LongRun(reward) | Accumulated(reward) | RewardUntil(reward):
+            return reward
+        case Possible(asked):
+            return reward_of(asked)
+    return Reward()
+
+
+def rebuilt(query: Any, conditions: Sequence[Expression], reward: Reward) -> Any:
+    """The same kind of query, with other `conditions_of` and another `reward_of`."""
+    match query:
+        case Expression() | LongRun():
+            return LongRun(reward)
+        case Instant():
+            return replace(query, expression=reward.rate)
+        case Accumulated():
+            return replace(query, reward=reward)
+        case RewardUntil():
+            return RewardUntil(reward, *conditions)
+        case Until():
+            return replace(query, goal=conditions[0], hold=conditions[1])
+        case Absorption():
+            return Absorption(tuple(conditions))
+    return Possible(rebuilt(query.query, conditions, reward))
+
+
+def decided(query: Elementary) -> Expression:
+    """The condition under which a path has no more to add to the answer."""
+    match query:
+        case Until(goal, hold, start):
+            return ~hold if start else ~hold | goal
+        case Possible(asked):
+            return decided(asked)
+    return apply("or", ZERO, *conditions_of(query)) if conditions_of(query) else ZERO
+
+
+def horizon(query: Elementary) -> float:
+    """The last time that it looks at."""
+    if isinstance(query, Until):
+        return query.end
+    return query.time if isinstance(query, Instant | Accumulated) else math.inf
+
+
+def with_horizon(query: Any, time: float) -> Any:
+    """The same query with another `horizon`, if it has one."""
+    if isinstance(query, Until):
+        return replace(query, end=time)
+    return replace(query, time=time) if isinstance(query, Instant | Accumulated) else query
 
 
 def complement(query: Query) -> Query | None:

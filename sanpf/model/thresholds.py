@@ -20,9 +20,9 @@ from descriptors.arrays import Vector
 from sanpf.errors import NotConverged
 
 from .enclosures import Contexts, Side, Spaces, along, sides_read, within
-from .expressions import OWN, ZERO, Apply, Expression, Lookup, Variable, apply, is_condition
+from .expressions import ONE, OWN, ZERO, Apply, Expression, Lookup, Variable, apply, is_condition
 from .expressions.operators import COMPARISONS
-from .expressions.ranges import Enclosure, is_level
+from .expressions.ranges import Enclosure, enclose, is_level
 from .states import StateSpace
 
 HORIZON = 1e12
@@ -148,9 +148,33 @@ def own_settling_level(expression: Expression, space: StateSpace, most: int) -> 
     """The first level, up to `most`, from which an expression of one automaton is constant."""
     own = as_own(expression)
     sides = sides_read(own, lambda _: space)
-    return first_level(
-        lambda at: all(is_steady(own, lambda _: space, [s], at) for s in sides), most
-    )
+
+    def settles(level: int) -> bool:
+        return all(is_steady(own, lambda _: space, [side], level) for side in sides)
+
+    return first_level(settles, most)
+
+
+def far_branch(expression: Expression, level: int) -> Expression:
+    """An expression of `LEVEL`, less the branches that it is proved not to take from a level on."""
+    far = Enclosure.line(np.array([level]), 1, math.inf)
+
+    def holds(test: Expression) -> bool:
+        return bool(enclose(test, lambda node: far if is_level(node) else None).truth()[0].all())
+
+    def visit(node: Expression, operands: list[Expression]) -> Expression:
+        name = node.operator if isinstance(node, Apply) and node.reads else ""
+        tests = [operands[0], ~operands[0]] if name == "where" else []
+        if name in ("min", "max"):
+            wins = "le" if name == "min" else "ge"
+            rivals = ([apply(wins, a, b) for b in operands if b is not a] for a in operands)
+            tests = [apply("and", ONE, *each) for each in rivals]
+        taken = (
+            each for each, test in zip(operands[-len(tests) :], tests, strict=False) if holds(test)
+        )
+        return next(taken, node._rebuild(operands) if operands else node)
+
+    return expression.fold(visit)
 
 
 def modulus(node: Expression, name: str) -> int:
@@ -242,7 +266,7 @@ def _first_change_together(
     if last := changes.max():
         rows, depths = changes == last, _EDGES[last - 1 : last + 1]
         while depths[1] - depths[0] > 1:
-            between = np.unique(np.round(np.linspace(*depths, 4 * _PARTS)))
+            between: Vector = np.unique(np.linspace(depths[0], depths[1], 4 * _PARTS).round())
             last = (signs(between) != origin)[rows].all(axis=0).argmax()
             depths = between[last - 1 : last + 1]
         deepest = int(depths[1]) - bool((origin[rows] == 0).all())

@@ -16,6 +16,7 @@ from descriptors.timed import passage
 from descriptors.timed.evolution import LAW_FLOOR, Evolution
 from sanpf.errors import NotConverged, TooClose
 from sanpf.model.expressions import ZERO, Expression, Variable, apply
+from sanpf.model.expressions.operators import multiply
 from sanpf.model.model import Model
 from sanpf.model.queries import Accumulated, Instant, LongRun, Query, Reward, RewardUntil, Until
 from sanpf.model.thresholds import last_feature
@@ -252,7 +253,7 @@ class Measures:
 
         def largest() -> Vector:
             rates = np.abs(self.compiled.reward_rates(reward))
-            peak = self.compiled.descriptor.comm.max(rates.max(initial=0)) * np.asarray(spans)
+            peak = multiply(self.compiled.descriptor.comm.max(rates.max(initial=0)), spans)
             return np.where((peak > 0) & (peak < math.inf), peak, np.finfo(float).tiny ** 0.5)
 
         questions = [RewardUntil(reward, goal)] * len(times)
@@ -283,7 +284,8 @@ class Measures:
         """
         if not self._free_cuts:
             found = compute(self.compiled)
-            self._tell_of_cuts(times, decided, np.abs(found) / largest())
+            if not self.model.finite:
+                self._tell_of_cuts(times, decided, np.abs(found) / largest())
             return found
         earlier: Vector | None = None
         for _ in range(_MOST_CUTS):

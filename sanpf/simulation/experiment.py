@@ -18,9 +18,9 @@ import numpy as np
 from sanpf.errors import TooLarge
 from sanpf.model.expressions import ZERO, Expression, Variable
 from sanpf.model.expressions.ranges import Enclosure, enclose
-from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.model import Model
 from sanpf.model.states import Window
+from sanpf.model.thresholds import threshold
 
 from .circuit import EPOCH, width_of
 from .kernel import Paths
@@ -156,7 +156,9 @@ class Experiment(ABC):
 
     def _span(self, probe: Probe) -> float:
         """How far the expression may stray, out to twice the levels that it names."""
-        reach = 0 if self.model.finite else 2 * levels_named(probe.expression) + 2
+        of_states = probe.expression.substitute(lambda leaf: ZERO + 1 if leaf is EPOCH else None)
+        last = 0 if self.model.finite else threshold(of_states, self.model.space, proved=False)
+        reach = 2 * last + 2
 
         def read(node: Expression) -> Enclosure | None:
             if not isinstance(node, Variable):

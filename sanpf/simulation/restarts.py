@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from sanpf.model.automaton import Automaton
-from sanpf.model.expressions import OWN, Expression, Variable
-from sanpf.model.expressions.thresholds import levels_named
+from sanpf.model.expressions import OWN, Expression, Variable, owned_by
 from sanpf.model.model import Model
+from sanpf.model.thresholds import threshold
 
 from .circuit import codes_of, lookup_of
 from .kernel import RECORDS
@@ -54,11 +54,12 @@ class Restarts:
     def __init__(self, model: Model, clocks: int, seed: int) -> None:
         self._seed, infinite = seed, {a.name for a in model.automata if not a.states.finite}
         rates = {
-            rate.digest: rate
+            rate.digest: owned_by(rate, own.name) if own else rate
             for _, rate, own in model.expressions()
             if any((own.name if own and n == OWN else n) in infinite for n in rate.reads)
         }
-        reach = _MOVES + 2 * max(map(levels_named, rates.values()), default=0)
+        switches = (threshold(rate, model.space, proved=False) for rate in rates.values())
+        reach = _MOVES + 2 * max(switches, default=0)
         reach = min(reach, _MOST_DIRECTED, _MOST_LEVELS // max(len(infinite), 1))
         self.lookups, self._size = np.zeros(len(model.automata), RECORDS["lookups"]), 0
         self._columns: list[tuple[Expression, Any, Any]] = []

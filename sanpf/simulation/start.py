@@ -17,8 +17,8 @@ import numpy as np
 from sanpf.errors import ModelError, TooLarge
 from sanpf.model.expressions import Apply, Expression, Variable, apply
 from sanpf.model.expressions.operators import OPERATORS
-from sanpf.model.expressions.thresholds import levels_named
 from sanpf.model.model import Model
+from sanpf.model.thresholds import threshold
 
 from .circuit import codes_of, width_of
 from .kernel import RECORDS
@@ -72,7 +72,7 @@ def _layers_of(model: Model, condition: Expression) -> list[_Branching]:
     tests: dict[int, list[Expression]] = defaultdict(list)
     for factor in condition.factors():
         tests[max(map(place.__getitem__, factor.reads), default=0)].append(_outer(factor, shares))
-    reach = 0 if model.finite else levels_named(condition) + 1
+    reach = 0 if model.finite else threshold(condition, model.space) + 1
     layers, count, open_ = [], 1, dict[str, Any]()
     for number, automaton in enumerate(model.automata):
         window, own = automaton.states.window(reach), shares[automaton.name]

@@ -105,8 +105,9 @@ def test_no_cut_decides_a_threshold_at_0_or_1(tmp_path):
     counter = "module M n : int; [] true -> (n'=n+1); endmodule rewards true : n; endrewards"
     asked = "P>0 [ F n=300 ] & P>=1 [ F n=300 ] & !P>=1 [ G n<300 ] & R>1 [ I=2 ]"
     assert answer(tmp_path, counter, f"{asked} & P<0.5 [ F<=1 n=900 ]") == 1
+    assert answer(tmp_path, counter, "P>0 [ F<=1 n=900 ]") == 1
     with pytest.raises(NotConverged, match="too close to call on an infinite model"):
-        answer(tmp_path, counter, "P>0 [ F<=1 n=900 ]")
+        answer(tmp_path, counter, "P>0 [ F<=1 n=1000000000 ]")
 
 
 def test_only_the_modules_concerned_are_merged(tmp_path):

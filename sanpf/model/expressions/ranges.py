@@ -177,7 +177,8 @@ def _chosen(name: str, *operands: Enclosure) -> Enclosure:
 
     steady = reduce(np.logical_and, (operand.steady for operand in operands))
     whole = one.whole and other.whole
-    found = Enclosure.between(*map(taken, one[:3], other[:3], (low, high, steady)), whole)
+    low, high, steady = map(taken, one[:3], other[:3], (low, high, steady))
+    found = Enclosure.between(low, high, steady, whole)
     if one.polynomial is None and other.polynomial is None:
         return found
     polynomial = taken(one.coefficients(), other.coefficients(), np.nan)

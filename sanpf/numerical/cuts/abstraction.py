@@ -23,7 +23,16 @@ from descriptors.timed.passage import recurrent_states
 from sanpf.model.enclosures import at_levels
 from sanpf.model.expressions import Expression, Variable
 from sanpf.model.expressions.ranges import Enclosure, enclose
-from sanpf.model.queries import Accumulated, Instant, LongRun, Query, Reward, RewardUntil, Until
+from sanpf.model.queries import (
+    Accumulated,
+    Instant,
+    LongRun,
+    Query,
+    Reward,
+    RewardUntil,
+    Until,
+    reward_of,
+)
 from sanpf.numerical.compile.compiled import Compiled
 from sanpf.numerical.compile.space import ProductSpace
 from sanpf.numerical.compile.terms import ModelTerms
@@ -124,8 +133,7 @@ class Abstraction:
                 seen = graph.reached(seeds, self.region(~goal))
             case Instant(_, time) | Accumulated(_, time):
                 seen = graph.reached(seeds) if time else seeds & ~seeds
-        rate = query.expression if isinstance(query, Instant) else query
-        return self.may_earn(Reward(rate) if isinstance(rate, Expression) else rate.reward, seen)
+        return self.may_earn(reward_of(query), seen)
 
     def reached_from(self, chain: Descriptor, region: Patterned) -> Patterned:
         """All that follows a region of the cut chain."""

@@ -18,10 +18,16 @@ from sanpf.errors import NoProductForm
 from sanpf.model.expressions import LEVEL, Apply, Expression, Variable, apply, owned_by
 from sanpf.model.patterns import Shift
 from sanpf.model.states import NATURALS, Window
-from sanpf.model.thresholds import SETTLING_MARGIN, as_own, own_settling_level, own_threshold
+from sanpf.model.thresholds import (
+    SETTLING_MARGIN,
+    as_own,
+    far_branch,
+    own_settling_level,
+    own_threshold,
+)
 from sanpf.productform.terms.cooperation import NONE, Cooperation, LocalTerm, by_automaton
 from sanpf.productform.terms.shapes import Floats, Integers, sample
-from sanpf.productform.terms.sums import Reading, SumReader, finest_factors
+from sanpf.productform.terms.sums import FunctionOfSums, SumReader, finest_factors
 
 from .caps import Cap, find_caps
 from .structure import label_links, parts_holding, read_links
@@ -101,7 +107,7 @@ def shared_speed(
 
     v is compared at each total up to that one; or if there is none, to past `customers`.
     """
-    shares: list[tuple[float, list[Reading]]] = []
+    shares: list[tuple[float, list[FunctionOfSums]]] = []
     for number, own in speeds.items():
         for speed in own:
             if (share := _per_customer(reader, speed, cooperation.names[number])) is None:
@@ -138,18 +144,20 @@ def shared_speed(
 def _settling(factors: Iterable[Expression]) -> int | None:
     """The level from which a product of functions of one count is proved to be constant."""
     above, below = list[Expression](), list[Expression]()
-    for factor in (part for each in factors for part in finest_factors(as_own(each))):
+    product = apply("mul", *map(as_own, factors))
+    last = own_threshold(product, NATURALS, proved=False) + 1
+    for factor in finest_factors(far_branch(product, last)):
         is_quotient = isinstance(factor, Apply) and factor.operator == "div"
         above.append(factor.operands[0] if is_quotient else factor)
         below += factor.operands[1:] if is_quotient else ()
     ratio = apply("mul", *above) / apply("mul", *below)  # as one quotient, in which k cancels
-    last = own_threshold(ratio, NATURALS, proved=False)
-    return own_settling_level(ratio, NATURALS, last + SETTLING_MARGIN // 2)
+    settled = own_settling_level(ratio, NATURALS, last + SETTLING_MARGIN // 2)
+    return None if settled is None else max(settled, last)
 
 
 def _per_customer(
     reader: SumReader, speed: Expression, name: str
-) -> tuple[float, list[Reading]] | None:
+) -> tuple[float, list[FunctionOfSums]] | None:
     """A speed over its own counter's level, as a number times functions of one sum each."""
     factors = finest_factors(speed)
     own = apply("mul", *(factor for factor in factors if factor.reads <= {name}))
@@ -164,7 +172,7 @@ def _per_customer(
 
 
 def moves_one(term: LocalTerm) -> bool:
-    """Whether it is a timed departure, or an arrival at a fixed rate that sets nothing off."""
+    """Whether it is a timed departure, or an arrival at a fixed rate that sends no label."""
     if term.shape.pattern == _DOWN:
         return term.hears == NONE
     plain = term.foreign is None and not term.shape.factor.reads
