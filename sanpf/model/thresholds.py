@@ -169,9 +169,8 @@ def far_branch(expression: Expression, level: int) -> Expression:
             wins = "le" if name == "min" else "ge"
             rivals = ([apply(wins, a, b) for b in operands if b is not a] for a in operands)
             tests = [apply("and", ONE, *each) for each in rivals]
-        taken = (
-            each for each, test in zip(operands[-len(tests) :], tests, strict=False) if holds(test)
-        )
+        branches = zip(operands[-len(tests) :], tests, strict=False)
+        taken = (branch for branch, test in branches if holds(test))
         return next(taken, node._rebuild(operands) if operands else node)
 
     return expression.fold(visit)
