@@ -296,7 +296,7 @@ def test_the_descriptor_lends_states_that_are_too_many_to_list(monkeypatch):
     others = {p: math.prod(q.state for q in processes[1:] if q is not p) for p in processes}
     events = [Event(f"take_{p.name}", others[p] == 0, {p: UP}) for p in processes]
     network = Network(processes, events)
-    monkeypatch.setattr(enumeration, "_MOST_SWEEPS", 4)
+    monkeypatch.setattr(enumeration, "_MOST_LAYERS", 4)
     with pytest.raises(NoProductForm, match="too many to list"):
         solve_pit(network)
     result = solve_pit(network, descriptor=network.descriptor)

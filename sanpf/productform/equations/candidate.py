@@ -13,7 +13,7 @@ from sanpf.errors import NoProductForm, Unstable
 from sanpf.model.patterns import Jump, Shift
 from sanpf.model.states import NATURALS
 from sanpf.productform.budget import QUICK_STATES, Budget
-from sanpf.productform.isolation.chains import Chains, Sheet, sum_by
+from sanpf.productform.isolation.chains import Chains, RateTable, sum_by
 from sanpf.productform.isolation.dependence import moves_one, separate
 from sanpf.productform.isolation.isolated import IsolatedLaws
 from sanpf.productform.isolation.pools import pool_levels, without_pools
@@ -40,7 +40,7 @@ _QUICK_GUARDED = 256
 """States of an automaton under a guard. With more, listing the joint states takes seconds."""
 
 
-class Fault(NamedTuple):
+class Violation(NamedTuple):
     """A reversed rate, or an eigenvalue, that differs between two states of an automaton."""
 
     unknown: int
@@ -56,7 +56,7 @@ class Fault(NamedTuple):
         return 1 - self.low / self.high
 
 
-class Ports(NamedTuple):
+class ReversedRates(NamedTuple):
     """The sums that should be constant: a row for each unknown and automaton of one frame."""
 
     unknowns: Integers
@@ -93,7 +93,7 @@ class Setting:
                 {n: population.total for n in population.automata if n not in population.counts}
             )
 
-    def routes_blindly(self) -> bool:
+    def has_fixed_routing(self) -> bool:
         """Whether all customers come and go one by one, by chances that read no state.
 
         The mean flows of a steady state then meet the traffic equations, whatever the speeds.
@@ -139,7 +139,7 @@ class Candidate:
     Attributes
     ----------
     tolerance
-        The relative miss allowed in a condition. Errors grow as a load nears 1, so it shrinks.
+        The relative error allowed in a condition. Errors grow as a load nears 1, so it shrinks.
     allowed
         The same for each automaton, with room for the rounding of its logarithms.
     """
@@ -212,14 +212,14 @@ class Candidate:
         for isolator, members in zip(chains.isolators, chains.members, strict=True):
             size, name = isolator.reducer.size, self.cooperation.names[members[0]]
             if isolator.frame.is_cut and size > (
-                _MOST_LEVELS if isolator.reducer.is_line else _MOST_BANDED
+                _MOST_LEVELS if isolator.reducer.is_birth_death else _MOST_BANDED
             ):
                 raise NoProductForm(
                     f"the law of automaton '{name}' has not died away after {size:,} states; it "
                     "may be unstable"
                 )
-            self.budget.isolate(len(members), size, isolator.reducer.is_line)
-            if self.budget.limited and size > QUICK_STATES and not isolator.reducer.is_line:
+            self.budget.isolate(len(members), size, isolator.reducer.is_birth_death)
+            if self.budget.limited and size > QUICK_STATES and not isolator.reducer.is_birth_death:
                 raise NoProductForm(f"automaton '{name}' has {size:,} states, too many to try")
 
     def _deeper_cuts(self) -> Iterator[tuple[int, int]]:
@@ -247,48 +247,50 @@ class Candidate:
             for shape, rate in zip(frame.shapes, rates, strict=True):
                 if isinstance(shape.pattern, Shift | Jump):
                     source, level, _, weights = shape.entries(probe)
-                    climb = sign * (level - probe.level[source])
+                    level_change = sign * (level - probe.level[source])
                     with np.errstate(all="ignore"):
-                        flow = rate * weights * phases[probe.phase[source]] * np.abs(climb)
-                    np.add.at(drift, ((climb < 0) * 1, source // probe.width), flow)
+                        flow = rate * weights * phases[probe.phase[source]] * np.abs(level_change)
+                    np.add.at(drift, ((level_change < 0) * 1, source // probe.width), flow)
             with np.errstate(all="ignore"):
                 worst = max(worst, float(np.nanmax(drift[0] / drift[1], initial=0)))
         return float(log_sum(law.log[row, far]) - np.log1p(-worst)) if worst < 1 else 0.0
 
     @cached_property
-    def sheets(self) -> list[Sheet]:
-        """The terms of each frame against its states."""
-        return self.chains.sheets(self.laws)
+    def rate_tables(self) -> list[RateTable]:
+        """The rates of each frame's terms in its states."""
+        return self.chains.rate_tables(self.laws)
 
-    def ports(self, values: Floats | None = None) -> Iterator[Ports]:
+    def reversed_rates(self, values: Floats | None = None) -> Iterator[ReversedRates]:
         """The reversed rate that each automaton adds to each unknown, state by state."""
         values = self.values if values is None else values
         count, weight = self.chains.count, product(values, self.system.weighed_by)
-        for sheet in self.sheets:
-            kept = self.system.adds_to[sheet.terms] != NONE
-            terms = sheet.terms[kept]
-            rates = (sheet.inflow[kept] + sheet.looping[kept]) * weight[terms, None]
+        for table in self.rate_tables:
+            kept = self.system.adds_to[table.terms] != NONE
+            terms = table.terms[kept]
+            rates = (table.inflow[kept] + table.looping[kept]) * weight[terms, None]
             keys, sums = sum_by(
                 self.system.adds_to[terms] * count + self.chains.automaton[terms], rates
             )
-            yield Ports(keys // count, keys % count, sheet.states, sums)
+            yield ReversedRates(keys // count, keys % count, table.states, sums)
 
     @cached_property
-    def constancy(self) -> tuple[list[Fault], float]:
-        """The ports that are not constant, worst first, and the largest miss of the others."""
-        faults, largest = [], 0.0
-        for unknowns, automata, states, values in self.ports():
+    def constancy(self) -> tuple[list[Violation], float]:
+        """The reversed rates that are not constant, worst first, and the others' largest error."""
+        violations, largest = [], 0.0
+        for unknowns, automata, states, values in self.reversed_rates():
             values = np.nan_to_num(values, nan=0, posinf=1e300)
             low, high = values.min(axis=1), values.max(axis=1)
             miss = np.where(self.loads[automata] > 0, 0, (high - low) / np.maximum(high, 1e-290))
-            faulty = miss > self.allowed[automata]
-            largest = max(largest, miss[~faulty].max(initial=0))
-            for row in np.flatnonzero(faulty).tolist():
+            violated = miss > self.allowed[automata]
+            largest = max(largest, miss[~violated].max(initial=0))
+            for row in np.flatnonzero(violated).tolist():
                 describe = self.chains.frame(automata[row]).window.describe
                 lowest = describe(states[values[row].argmin()]), float(low[row])
                 highest = describe(states[values[row].argmax()]), float(high[row])
-                faults.append(Fault(int(unknowns[row]), int(automata[row]), *lowest, *highest))
-        return sorted(faults, key=lambda fault: -fault.error), float(largest)
+                violations.append(
+                    Violation(int(unknowns[row]), int(automata[row]), *lowest, *highest)
+                )
+        return sorted(violations, key=lambda violation: -violation.error), float(largest)
 
     def check_stable(self, reason: str | None = None) -> None:
         """Raise if a queue is overloaded: `Unstable` where that is certain.
@@ -303,17 +305,21 @@ class Candidate:
         first = overloaded[depth[overloaded] == depth[overloaded].min()]
         worst = int(first[self.loads[first].argmax()])
         text = f"automaton '{self.cooperation.names[worst]}' has the load {self.loads[worst]:.6g}"
-        exact = not any(depth[fault.automaton] < depth[worst] for fault in self.constancy[0])
+        exact = not any(
+            depth[violation.automaton] < depth[worst] for violation in self.constancy[0]
+        )
         if (chains.sends[np.isin(chains.automaton, first)] != NONE).any():  # it may feed itself
             peers = np.flatnonzero(depth == depth[worst])
             on_cycle = len(peers) > len(first) or len(first) > 1 or self._feeds_itself(worst)
-            faulty = any(depth[fault.automaton] == depth[worst] for fault in self.constancy[0])
+            violated = any(
+                depth[violation.automaton] == depth[worst] for violation in self.constancy[0]
+            )
             phased = any(chains.frame(number).window.width > 1 for number in first)
-            exact &= not (on_cycle and (faulty or phased))
+            exact &= not (on_cycle and (violated or phased))
         plain = not (chains.blocking or self.setting.guarded)
-        plain &= not self.setting.groups or self.setting.routes_blindly()
+        plain &= not self.setting.groups or self.setting.has_fixed_routing()
         plain &= not any(chains.frame(number).resets.any() for number in first)
-        if exact and plain and not self.root.slack and find_free(chains)[first].all():
+        if exact and plain and not self.root.nullity and find_free(chains)[first].all():
             raise Unstable(
                 f"{text}, so it grows without end and there is no steady state; lower what "
                 "enters it, or raise what leaves it"

@@ -1,8 +1,8 @@
 """Solving u = T(u), where T reads flows off isolated automata that the unknowns u drive.
 
 The unknowns are solved in the order of the strongly connected components. Outside a cycle one
-evaluation settles them. Inside, Newton's method runs on log T(u) − log u, which keeps them
-positive and is blind to the unit of time. Its matrix is shifted by a damping that falls while
+evaluation solves them. Inside, Newton's method runs on log T(u) − log u, which keeps them
+positive, whatever the unit of time. Its matrix is shifted by a damping that falls while
 steps succeed, so it starts as a cautious plain iteration, and a closed network's singular
 equations do it no harm. An overloaded queue counts as always busy, so that a solution exists
 and shows the load.
@@ -26,7 +26,7 @@ from sanpf.productform.isolation.chains import Chains, grouped
 from sanpf.productform.terms.cooperation import NONE
 from sanpf.productform.terms.shapes import Floats, Integers, Mask
 
-NUDGE = 1e-7
+DIFFERENCE_STEP = 1e-7
 """Relative step of a finite difference: near the root of the unit roundoff, where errors
 balance."""
 TINY = 1e-300
@@ -35,8 +35,8 @@ _MOST_STEPS = 300
 """Newton steps. Each moves a logarithm by up to 5, so these cross the whole range of doubles."""
 _DENSE = 400
 """Unknowns. Up to this, a dense solve or SVD takes less than setting up a sparse one."""
-_WEAK = 2e6
-"""A gain on errors. It would lift the rounding of the equations, 1e-15, near the promised 1e-8."""
+_MOST_AMPLIFICATION = 2e6
+"""A condition number. It lifts the rounding of the equations, 1e-15, near the promised 1e-8."""
 
 
 class Average(Enum):
@@ -75,15 +75,15 @@ class Root(NamedTuple):
     ----------
     depth
         For each automaton, its place in the order of solving.
-    slack
-        The number of directions in which the equations hardly fix the unknowns.
+    nullity
+        The numerical nullity of the Jacobian: directions in which the unknowns are not determined.
     error
         An estimate of the unknowns' relative error in the other directions.
     """
 
     values: Floats
     depth: Integers
-    slack: int
+    nullity: int
     error: float
 
 
@@ -100,7 +100,7 @@ def solve_system(chains: Chains, system: System, average: Average, budget: Budge
     by_unknown = grouped(system.adds_to + 1, count + 1)[1:]
     by_automaton = grouped(chains.automaton, chains.count)
     values[:count][[len(terms) == 0 for terms in by_unknown]] = 0
-    slack, error = 0, 0.0
+    nullity, error = 0, 0.0
     for unknowns in grouped(depth[:count], int(depth.max()) + 1):
         unknowns = unknowns[values[unknowns] > 0]
         if len(unknowns):
@@ -108,11 +108,13 @@ def solve_system(chains: Chains, system: System, average: Average, budget: Budge
             driving = np.concatenate([by_automaton[a] for a in np.unique(chains.automaton[adding])])
             stage = Stage(chains, system, values, unknowns, adding, driving, average, budget)
             if cyclic[unknowns].any():
-                weak, miss = _newton(stage, [system.names[unknown] for unknown in unknowns])
-                slack, error = slack + weak, error + miss
+                singular, stage_error = _newton(
+                    stage, [system.names[unknown] for unknown in unknowns]
+                )
+                nullity, error = nullity + singular, error + stage_error
             else:
                 values[unknowns] = stage.image()
-    return Root(values[:count], depth[count:], slack, error)
+    return Root(values[:count], depth[count:], nullity, error)
 
 
 def _order(chains: Chains, system: System) -> tuple[Integers, np.ndarray]:
@@ -154,15 +156,15 @@ class Batch:
         self.slot = row * len(frame.shapes) + chains.shape[drivers]
         self.varied = np.unique(chains.shape[drivers][(stage.driven_by[driving] != NONE).any(1)])
         self.shape = chains.shape[terms]
-        _, port = np.unique(stage.adds_to[adding] * len(automata) + self.row, return_inverse=True)
-        uses = np.zeros((port.max() + 1, len(frame.shapes)), dtype=bool)
-        uses[port, self.shape] = True
-        first, kind = group(list(uses.T), len(uses))  # ports of the same shapes enter alike
+        _, sender = np.unique(stage.adds_to[adding] * len(automata) + self.row, return_inverse=True)
+        uses = np.zeros((sender.max() + 1, len(frame.shapes)), dtype=bool)
+        uses[sender, self.shape] = True
+        first, kind = group(list(uses.T), len(uses))  # senders of the same shapes enter alike
         entered = (uses[first] @ frame.entered) | (stage.average is Average.FLOW)
         looped = uses[first] @ (frame.looping > 0)
         apart = stage.average is Average.APART
         self.entered = 1.0 * entered + looped if apart else 1.0 * (entered | looped)
-        self.kind = kind[port]
+        self.kind = kind[sender]
 
     def coefficients(self, drive: Floats) -> Floats:
         sums = totals(self.slot, drive[self.driving], self.size[0] * self.size[1])
@@ -171,7 +173,7 @@ class Batch:
     def read(self, coefficients: Floats) -> tuple[Floats, Mask]:
         """For each of a stack of coefficients: the mean reversed rates, and the overloads."""
         reducer = self.isolator.reducer
-        self.budget.isolate(len(coefficients) * self.size[0], reducer.size, reducer.is_line)
+        self.budget.isolate(len(coefficients) * self.size[0], reducer.size, reducer.is_birth_death)
         laws = self.isolator.solve(coefficients.reshape(-1, self.size[1]))
         mass = laws.mass.reshape(len(coefficients), self.size[0], -1)
         flows = (mass @ laws.frame.totals.T)[:, self.row, self.shape]
@@ -182,18 +184,18 @@ class Batch:
     def slopes(self, coefficients: Floats) -> Floats:
         """d log `read` / d log coefficient, for each varied shape.
 
-        The rates have a kink where a load passes 1, so a nudge that would cross it is turned round.
+        The rates have a kink where a load passes 1, so a step that would cross it is reversed.
         """
-        nudge = np.full((len(self.varied), self.size[0]), NUDGE)
+        delta = np.full((len(self.varied), self.size[0]), DIFFERENCE_STEP)
         while True:
-            nudged = np.repeat(coefficients[None], len(self.varied) + 1, axis=0)
-            nudged[np.arange(len(self.varied)), :, self.varied] *= 1 + nudge
-            read, overloaded = self.read(nudged)
-            crossed = (overloaded[:-1] != overloaded[-1]) & (nudge > 0)
+            perturbed = np.repeat(coefficients[None], len(self.varied) + 1, axis=0)
+            perturbed[np.arange(len(self.varied)), :, self.varied] *= 1 + delta
+            read, overloaded = self.read(perturbed)
+            crossed = (overloaded[:-1] != overloaded[-1]) & (delta > 0)
             if not crossed.any():
                 read = np.maximum(read, TINY)
-                return (read[:-1] / read[-1] - 1) / nudge[:, self.row]
-            nudge[crossed] *= -1
+                return (read[:-1] / read[-1] - 1) / delta[:, self.row]
+            delta[crossed] *= -1
 
 
 class Stage:
@@ -276,7 +278,7 @@ class Stage:
 
 
 def _newton(stage: Stage, names: list[str]) -> tuple[int, float]:
-    """Solve a stage in place, and return its slack and error."""
+    """Solve a stage in place, and return its nullity and error."""
     values, unknowns = stage.values, stage.unknowns
 
     def gap_at(point: Floats) -> tuple[Floats, float]:
@@ -312,22 +314,22 @@ def _newton(stage: Stage, names: list[str]) -> tuple[int, float]:
             + f"the fixed point was not found: {names[worst]} is {point[worst]:.6g}, and misses "
             f"its equation by {abs(np.expm1(gap[worst])):.2g} relative"
         )
-    slack, gain = _sensitivity(slope)
-    return slack, gain * max(float(np.abs(gap).max()), 1e-16)
+    nullity, gain = _conditioning(slope)
+    return nullity, gain * max(float(np.abs(gap).max()), 1e-16)
 
 
-def _sensitivity(slope: csr_array) -> tuple[int, float]:
-    """The number of weak directions, and how much the others magnify an error."""
+def _conditioning(slope: csr_array) -> tuple[int, float]:
+    """The numerical nullity of I − slope, and the norm of its inverse in the other directions."""
     size = slope.shape[0]
     if size <= _DENSE:
         spectrum = np.linalg.svd(np.eye(size) - slope.toarray(), compute_uv=False)
-        weak = spectrum < 1 / _WEAK
-        return int(weak.sum()), float(1 / spectrum[~weak].min(initial=1))
+        singular = spectrum < 1 / _MOST_AMPLIFICATION
+        return int(singular.sum()), float(1 / spectrum[~singular].min(initial=1))
     answers: list[Floats] = []
-    for probe in _probes(size):  # each weak direction blows up one more random vector
+    for probe in _probes(size):  # each null direction amplifies one more random vector
         answers.append(solve_shifted(slope, probe, 1e-9))
         gain = float(np.linalg.svd(np.array(answers), compute_uv=False)[-1])
-        if gain < _WEAK:
+        if gain < _MOST_AMPLIFICATION:
             break
     return len(answers) - 1, min(gain, float(np.abs(answers[0]).max()))
 

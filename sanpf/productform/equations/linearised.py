@@ -52,7 +52,7 @@ class Linearised:
             return by_term
         for factors in system.driven_by.T:
             by_unknown = by_unknown + totals(factors + 1, by_term, len(by_unknown) + 1)[1:]
-        shift = _SHIFT * bool(candidate.root.slack)
+        shift = _SHIFT * bool(candidate.root.nullity)
         adjoint = solve_shifted(self._transposed, by_unknown[self._unknowns], shift)
         share, reading, slot, portion = self._links
         by_term[stage.adding] += adjoint[stage.adds_to] * share

@@ -70,7 +70,7 @@ def _ports(candidate: Candidate) -> dict[int, dict[int, tuple[str, float]]]:
     sums = candidate.values
     for _ in range(_MOST_TURNS):  # where a reversed rate varies, its largest value is passed on
         before, sums = sums, np.zeros(len(sums))
-        for labels, automata, _, values in candidate.ports(before):
+        for labels, automata, _, values in candidate.reversed_rates(before):
             for label, number, row in zip(labels.tolist(), automata.tolist(), values, strict=True):
                 rates[label][number] = float(row.max())
                 sums[label] += row.max()
@@ -159,7 +159,7 @@ def _as_moves(frame: Frame, source: Integers, target: Integers, rate: Floats, na
             )
             if np.ptp(end) > 1e-11 * end.max():
                 raise NoProductForm(f"the reversed rates of '{name}' do not settle with its level")
-        if frame.outline.bound is not None:
+        if frame.spec.bound is not None:
             table[-1] = table[-2]
         phases = np.zeros((window.width,) * 2)
         phases[kind[1], kind[2]] = 1

@@ -37,11 +37,11 @@ class Reducer:
 
     def __init__(self, size: int, source: Integers, target: Integers) -> None:
         self.size, self.source, self.target = size, source, target
-        self.is_line = bool((np.abs(source - target) <= 1).all())
+        self.is_birth_death = bool((np.abs(source - target) <= 1).all())
         self.rows, self.columns = self._envelope(target, source), self._envelope(source, target)
         states = np.arange(size)
         work = np.dot(states - self.rows, (states - self.columns).astype(float))
-        self.is_quick = self.is_line or (size <= _DENSE_STATES and work <= _DENSE_WORK)
+        self.is_quick = self.is_birth_death or (size <= _DENSE_STATES and work <= _DENSE_WORK)
 
     def _envelope(self, high: Integers, low: Integers) -> Integers:
         """For each state, the lowest one linked to it once all higher ones are removed."""
@@ -51,15 +51,15 @@ class Reducer:
 
     def solve(self, rates: Floats) -> Floats:
         """A row of unnormalised log-probabilities for each row of rates."""
-        if self.is_line:
-            return self._line(rates)
+        if self.is_birth_death:
+            return self._birth_death(rates)
         if not self.is_quick:
             return np.array([self._sparse(row) for row in rates])
         batch = max(1, _DENSE_CELLS // self.size**2)
         parts = [self._dense(rates[at : at + batch]) for at in range(0, len(rates), batch)]
         return np.concatenate(parts)
 
-    def _line(self, rates: Floats) -> Floats:
+    def _birth_death(self, rates: Floats) -> Floats:
         up, down = self.target > self.source, self.target < self.source
         births = scatter(rates[:, up], self.source[up], self.size - 1)
         deaths = scatter(rates[:, down], self.target[down], self.size - 1)

@@ -26,7 +26,13 @@ from sanpf.model.patterns import Shift
 from sanpf.model.states import Window
 from sanpf.productform.terms.cooperation import NONE, Cooperation, LocalTerm
 from sanpf.productform.terms.shapes import Floats, Integers, split
-from sanpf.productform.terms.sums import MOST_TOTALS, LinearSum, Reading, SumReader, finest_factors
+from sanpf.productform.terms.sums import (
+    MOST_TOTALS,
+    FunctionOfSums,
+    LinearSum,
+    SumReader,
+    finest_factors,
+)
 
 _MOST_NEIGHBOURS = 12
 """Automata that one excludes. Each pair is a sum, and with more too many would be open at once."""
@@ -72,13 +78,13 @@ class _NoCap(Exception):
 class _Guard(NamedTuple):
     """A factor of a term. It reads ``offset + unit × L − own[state]``, where L is a cap's sum."""
 
-    reading: Reading
+    reading: FunctionOfSums
     offset: float = 0.0
     unit: float = 1.0
     own: Floats | None = None
 
 
-class _Passage(NamedTuple):
+class _MoveClass(NamedTuple):
     """Some moves of a term: their δ, the totals that they can start from, and their speed there."""
 
     term: int
@@ -111,7 +117,7 @@ class _CapFinder:
         self.cooperation, self.reader, self.in_pairs = cooperation, reader, in_pairs
         self.has_split = False
         self.terms: list[LocalTerm] = []
-        self.readings: list[tuple[int, Reading]] = []
+        self.readings: list[tuple[int, FunctionOfSums]] = []
         self.moving: dict[int, list[int]] = defaultdict(list)
         self.hearing: dict[int, list[LocalTerm]] = defaultdict(list)
         for number, term in enumerate(terms):
@@ -179,7 +185,7 @@ class _CapFinder:
 
     def _guards(self) -> dict[LinearSum, dict[int, list[_Guard]]]:
         """By sum and term. One that leaves out its own automaton is completed from another's."""
-        peers: dict[frozenset[int], dict[LinearSum, Reading]] = defaultdict(dict)
+        peers: dict[frozenset[int], dict[LinearSum, FunctionOfSums]] = defaultdict(dict)
         for number, reading in self.readings:
             (total,) = reading.sums
             peers[frozenset([*total.columns, self.terms[number].automaton])][total] = reading
@@ -193,7 +199,7 @@ class _CapFinder:
         return guards
 
     def _completed(
-        self, reading: Reading, owner: int, peers: list[Reading]
+        self, reading: FunctionOfSums, owner: int, peers: list[FunctionOfSums]
     ) -> tuple[LinearSum, _Guard]:
         peer = next((each for each in peers if owner in each.sums[0].columns), None)
         if peer is None:  # its automaton adds nothing, as a source of customers does not
@@ -204,8 +210,8 @@ class _CapFinder:
         if common := sorted(mine.keys() & theirs.keys()):
             one, other = np.diff(mine[common[0]]), np.diff(theirs[common[0]])
             ratio = float(one @ other / (other @ other))
-        else:  # two automata that exclude each other: count the states in which each bars the other
-            ratio = _falls(reading) * _falls(peer)
+        else:  # mutual exclusion: count the states in which each automaton blocks the other
+            ratio = _monotonicity(reading) * _monotonicity(peer)
         own = ratio * theirs[owner].astype(float)
         whole = self.reader.normalised({**mine, owner: own})
         if whole is None or owner not in whole.sum.columns:
@@ -220,13 +226,15 @@ class _CapFinder:
             raise _NoCap
         numbers = {*guards, *(term for n in total.columns for term in self.moving[n])}
         for size in [int(total.top) + 1] if finite else (1 << 10, 1 << 15, 1 << 20):
-            passages = [
-                passage
+            move_classes = [
+                move_class
                 for number in sorted(numbers, key=lambda n: (n in guards, n))
-                for passage in self._passages(total, number, guards.get(number, []), size)
+                for move_class in self._move_classes(total, number, guards.get(number, []), size)
             ]
             for flipped in (False, True) if finite else (False,):
-                turned = [_flipped(each, size - 1) for each in passages] if flipped else passages
+                turned = (
+                    [_flipped(each, size - 1) for each in move_classes] if flipped else move_classes
+                )
                 cap = min(total.top, *map(_limit, turned))
                 if cap < size and (found := _weights(turned, int(cap))):
                     return Cap(total, flipped, *found[:2]), found[2]
@@ -234,7 +242,9 @@ class _CapFinder:
                 break
         raise _NoCap
 
-    def _hops(self, total: LinearSum, term: LocalTerm) -> tuple[Integers, Integers, Integers]:
+    def _charge_changes(
+        self, total: LinearSum, term: LocalTerm
+    ) -> tuple[Integers, Integers, Integers]:
         """For a term's moves: the state, its charge, and the change of that charge."""
         space, pattern = self.cooperation.spaces[term.automaton], term.shape.pattern
         if term.automaton not in total.columns:
@@ -253,11 +263,11 @@ class _CapFinder:
         bounded = automaton in total.columns and self.cooperation.spaces[automaton].finite
         return int(total.columns[automaton].max() - held.max()) if bounded else 0
 
-    def _passages(
+    def _move_classes(
         self, total: LinearSum, number: int, guards: list[_Guard], size: int
-    ) -> Iterator[_Passage]:
+    ) -> Iterator[_MoveClass]:
         term, (onward, low, unused) = self.terms[number], self._reaction(total, self.terms[number])
-        source, held, change = self._hops(total, term)
+        source, held, change = self._charge_changes(total, term)
         owns = [guard.own[source] for guard in guards if guard.own is not None]
         first, kind = group([change, *owns], len(source))
         for place, move in enumerate(first.tolist()):
@@ -270,51 +280,59 @@ class _CapFinder:
                 speed = multiply(speed, values)
             alike = held[kind == place]
             high = total.top - unused - self._unused(total, term.automaton, alike)
-            yield _Passage(number, int(change[move]) + onward, low + int(alike.min()), high, speed)
+            yield _MoveClass(
+                number, int(change[move]) + onward, low + int(alike.min()), high, speed
+            )
 
     def _reaction(self, total: LinearSum, term: LocalTerm) -> tuple[int, int, int]:
         """What the receiver of a term's label adds to δ, to the least total, and to `_unused`."""
         receiver = NONE if term.sends == NONE else self.cooperation.receiver[term.sends]
         if receiver not in total.columns:
             return 0, 0, 0
-        hops = [self._hops(total, reaction)[1:] for reaction in self.hearing[term.sends]]
-        changes = {change for _, own in hops for change in own.tolist()}
+        reacting = [
+            self._charge_changes(total, reaction)[1:] for reaction in self.hearing[term.sends]
+        ]
+        changes = {change for _, own in reacting for change in own.tolist()}
         if len(changes) != 1:
             raise _NoCap
         if receiver == term.automaton or self.cooperation.stays[term.sends]:
             return changes.pop(), 0, 0
-        held = np.concatenate([own for own, _ in hops])
+        held = np.concatenate([own for own, _ in reacting])
         return changes.pop(), int(held.min()), self._unused(total, receiver, held)
 
 
-def _falls(reading: Reading) -> float:
+def _monotonicity(reading: FunctionOfSums) -> float:
     """1 if a guard on one automaton is lower at the top of its sum, else −1."""
     ends = reading.at(np.array([0, min(reading.sums[0].top, MOST_TOTALS)]))
     return 1.0 if ends is None or ends[0] > ends[1] else -1.0
 
 
-def _flipped(passage: _Passage, top: int) -> _Passage:
-    term, change, low, high, speed = passage
-    return _Passage(
+def _flipped(move_class: _MoveClass, top: int) -> _MoveClass:
+    term, change, low, high, speed = move_class
+    return _MoveClass(
         term, -change, top - int(high), top - low, None if speed is None else speed[::-1]
     )
 
 
-def _limit(passage: _Passage) -> float:
-    """The cap that these moves show, by the first total at which they are barred."""
-    if passage.speed is None or passage.change <= 0:
+def _limit(move_class: _MoveClass) -> float:
+    """The cap that these moves show, by the first total at which they are blocked."""
+    if move_class.speed is None or move_class.change <= 0:
         return np.inf
-    barred = np.flatnonzero(passage.speed[passage.low :] == 0)[:1] + passage.low
-    return barred[0] + passage.change - 1 if len(barred) and barred[0] <= passage.high else np.inf
+    barred = np.flatnonzero(move_class.speed[move_class.low :] == 0)[:1] + move_class.low
+    return (
+        barred[0] + move_class.change - 1
+        if len(barred) and barred[0] <= move_class.high
+        else np.inf
+    )
 
 
 def _weights(
-    passages: Sequence[_Passage], cap: int
+    move_classes: Sequence[_MoveClass], cap: int
 ) -> tuple[Floats, frozenset[int], dict[int, float]] | None:
     """log F, the plain δ, and each term's speed over its h; None if the moves do not agree."""
     speeds: dict[int, Floats] = defaultdict(lambda: np.full(cap + 1, np.nan))
     speeds[0], scales = np.ones(cap + 1), dict[int, float]()
-    for term, change, low, high, speed in passages:
+    for term, change, low, high, speed in move_classes:
         totals = np.arange(max(low, 0), int(min(high, cap)) + 1)
         own = np.ones(len(totals)) if speed is None else speed[totals]
         fits = totals + change <= cap

@@ -14,12 +14,12 @@ from sanpf.errors import NoProductForm
 from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING, Cooperation, LocalTerm
 from sanpf.productform.terms.shapes import Floats, Integers, MoveShape
 
-from .frames import Frame, Outline, Starts
+from .frames import Frame, FrameSpec, Starts
 from .isolated import IsolatedLaws, Isolator
 
 
-class Sheet(NamedTuple):
-    """The terms of one frame against its checked states j, each times its rate.
+class RateTable(NamedTuple):
+    """The rates of one frame's terms: a row for each term, a column for each checked state.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class Chains:
     terms
         The cooperation's terms, with a number in place of each foreign factor.
     bounds, cuts
-        The `Outline.bound` and `Outline.cut` of the automata that have one.
+        The `FrameSpec.bound` and `FrameSpec.cut` of the automata that have one.
 
     Attributes
     ----------
@@ -64,11 +64,11 @@ class Chains:
         cuts: Mapping[int, int],
     ) -> None:
         self.cooperation, self.count = cooperation, len(cooperation.names)
-        outlines = [
-            Outline(space, (), starts[number], bounds.get(number), cuts.get(number, 32))
+        specs = [
+            FrameSpec(space, (), starts[number], bounds.get(number), cuts.get(number, 32))
             for number, space in enumerate(cooperation.spaces)
         ]
-        frames, self.terms = _wake(outlines, terms)
+        frames, self.terms = _enabled_terms(specs, terms)
         numbers: dict[Frame, int] = {}
         self.frame_of = np.array([numbers.setdefault(frame, len(numbers)) for frame in frames])
         self.frames = list(numbers)
@@ -98,11 +98,11 @@ class Chains:
                 raise NoProductForm(f"{place} has a negative or undefined rate in {frame.fault[0]}")
             if frame.tails and frame.resets.any() and frame.window.width > 1:
                 raise NoProductForm(f"{place} has resets, phases and infinitely many levels")
-            only_grows = frame.tails and (frame.climb >= 0).all() and frame.window.width == 1
-            stray = None if only_grows else frame.stray()
-            if stray is not None:
+            only_grows = frame.tails and (frame.level_change >= 0).all() and frame.window.width == 1
+            state = None if only_grows else frame.disconnected_state()
+            if state is not None:
                 raise NoProductForm(
-                    f"{place} is reducible in isolation: state {frame.window.describe(stray)} and "
+                    f"{place} is reducible in isolation: state {frame.window.describe(state)} and "
                     f"the start {frame.window.describe(frame.starts[0])} do not lead to each other"
                 )
 
@@ -127,16 +127,16 @@ class Chains:
             tables.append(sums.reshape(len(members), width))
         return tables
 
-    def sheets(self, laws: Sequence[IsolatedLaws], whole: bool = False) -> list[Sheet]:
-        """A sheet for each frame: on its telling states, or if `whole` on all the checked ones."""
-        sheets = []
+    def rate_tables(self, laws: Sequence[IsolatedLaws], whole: bool = False) -> list[RateTable]:
+        """A table for each frame: on its representative states, or if `whole` all checked ones."""
+        found = []
         for frame, law, terms in zip(self.frames, laws, self.terms_of, strict=True):
-            states = np.flatnonzero(frame.checked if whole else frame.telling)
+            states = np.flatnonzero(frame.checked if whole else frame.representative)
             row, shape = self.row_of[self.automaton[terms]], self.shape[terms]
             tables = (law.inflow, law.looping, law.leaving)
             scaled = [self.rate[terms, None] * table[:, :, states][row, shape] for table in tables]
-            sheets.append(Sheet(terms, states, *scaled))
-        return sheets
+            found.append(RateTable(terms, states, *scaled))
+        return found
 
     @cached_property
     def blocking(self) -> dict[int, Floats]:
@@ -177,23 +177,23 @@ def sum_by(keys: Integers, rows: Floats) -> tuple[Integers, Floats]:
     return distinct, np.add.reduceat(rows[order], first, axis=0) if len(keys) else rows
 
 
-def _wake(
-    outlines: Sequence[Outline], terms: Sequence[LocalTerm]
+def _enabled_terms(
+    specs: Sequence[FrameSpec], terms: Sequence[LocalTerm]
 ) -> tuple[list[Frame], list[LocalTerm]]:
-    """Follow the labels out from the timed moves, widening each automaton's states as they come."""
+    """The frames and the terms that can fire, by a search along labels from the timed moves."""
     hearing: dict[int, list[LocalTerm]] = defaultdict(list)
     for term in terms:
         if term.rate != 0:
             hearing[term.hears].append(term)
-    awake: list[list[LocalTerm]] = [[] for _ in outlines]
-    shapes: list[set[MoveShape]] = [set() for _ in outlines]
-    known: dict[Outline, Frame] = {}
+    triggered: list[list[LocalTerm]] = [[] for _ in specs]
+    shapes: list[set[MoveShape]] = [set() for _ in specs]
+    known: dict[FrameSpec, Frame] = {}
     frames: dict[int, Frame] = {}
-    queue, waiting = deque(range(len(outlines))), set(range(len(outlines)))
+    queue, waiting = deque(range(len(specs))), set(range(len(specs)))
 
     def send(label: int) -> None:
         for term in hearing.pop(label, ()):
-            awake[term.automaton].append(term)
+            triggered[term.automaton].append(term)
             shapes[term.automaton].add(term.shape)
             if term.automaton not in waiting:
                 waiting.add(term.automaton)
@@ -205,11 +205,13 @@ def _wake(
         waiting.remove(number)
         if number not in frames or len(frames[number].shapes) < len(shapes[number]):
             ordered = tuple(sorted(shapes[number], key=lambda shape: shape.number))
-            outline = outlines[number]._replace(shapes=ordered)
-            frames[number] = known.get(outline) or known.setdefault(outline, Frame(outline))
+            spec = specs[number]._replace(shapes=ordered)
+            frames[number] = known.get(spec) or known.setdefault(spec, Frame(spec))
         enabled = frames[number].enabled
-        for term in list(awake[number]):
+        for term in list(triggered[number]):
             if term.sends in hearing and term.shape in enabled:
                 send(term.sends)
-    live = [t for number, own in enumerate(awake) for t in own if t.shape in frames[number].enabled]
-    return [frames[number] for number in range(len(outlines))], live
+    live = [
+        t for number, own in enumerate(triggered) for t in own if t.shape in frames[number].enabled
+    ]
+    return [frames[number] for number in range(len(specs))], live

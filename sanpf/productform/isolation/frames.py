@@ -1,7 +1,8 @@
 """The states on which an isolated automaton is solved, and its moves among them.
 
 A finite automaton is taken whole. An infinite one is a core plus, on each open side, blocks of
-levels that all move alike. If its rates never settle, or a closed network bounds it, it is cut.
+levels that all move alike. It is cut if its rates never become constant, or a closed network
+bounds it.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from scipy.sparse import csr_array
 from descriptors.graphs import components, graph_of, reached_mask
 from sanpf.model.patterns import Jump, Reset, Shift
 from sanpf.model.states import StateSpace
-from sanpf.productform.terms.shapes import Floats, Integers, Mask, MoveShape, outlook
+from sanpf.productform.terms.shapes import Floats, Integers, Mask, MoveShape, tail_behaviour
 
 Starts = tuple[tuple[int, int], ...]
 """The levels and phases in which an automaton may start."""
@@ -28,7 +29,7 @@ _MOST_PERIOD = 6
 """Steps after which the phases repeat. Each period that is tried lays the frame out again."""
 
 
-class Outline(NamedTuple):
+class FrameSpec(NamedTuple):
     """All that a frame depends on.
 
     Attributes
@@ -36,7 +37,7 @@ class Outline(NamedTuple):
     bound
         The highest level that matters, where the network sets one.
     cut
-        The least number of levels to trust where rates never settle.
+        The least number of levels to check where rates never become constant.
     """
 
     space: StateSpace
@@ -68,37 +69,37 @@ class Frame:
     is_open: bool
     fault: tuple[str, float] | None
 
-    def __init__(self, outline: Outline) -> None:
-        self.outline, self.shapes = outline, outline.shapes
-        space = outline.space
+    def __init__(self, spec: FrameSpec) -> None:
+        self.spec, self.shapes = spec, spec.shapes
+        space = spec.space
         steps = [abs(s.pattern.step) for s in self.shapes if isinstance(s.pattern, Shift)]
-        outlooks = [] if space.finite else [outlook(shape, space) for shape in self.shapes]
-        step, starts = max([1, *steps]), [abs(level) for level, _ in outline.starts]
-        self.edge = max([step, *starts, *(o.reach for o in outlooks)])
-        # Phases that turn with the level are met again only after several steps.
+        behaviours = [] if space.finite else [tail_behaviour(shape, space) for shape in self.shapes]
+        step, starts = max([1, *steps]), [abs(level) for level, _ in spec.starts]
+        self.edge = max([step, *starts, *(o.reach for o in behaviours)])
+        # Phases that cycle with the level are met again only after several steps.
         periods = range(1, min(max(len(space.phases), 1), _MOST_PERIOD) + 1)
-        self.repeats = repeats = all(o.repeats for o in outlooks)
+        self.repeats = repeats = all(o.repeats for o in behaviours)
         if not (repeats and any(self._lay_out(step * period, True) for period in periods)):
             self._lay_out(step, False)
-        if self.is_open and not all(o.valid for o in outlooks):
+        if self.is_open and not all(o.valid for o in behaviours):
             self.fault = ("a high level", -1.0)
 
     def _lay_out(self, step: int, repeats: bool) -> bool:
         """Choose the window. False means that its states do not repeat in blocks of `step`."""
-        outline, space, self.step = self.outline, self.outline.space, step
+        spec, space, self.step = self.spec, self.spec.space, step
         blocks = min(step * max(len(space.phases), 1), _MOST_BLOCKS) + 3
-        if outline.bound is not None:
-            trusted, last = outline.bound, outline.bound + step
+        if spec.bound is not None:
+            trusted, last = spec.bound, spec.bound + step
         elif repeats:
             trusted, last = self.edge + (blocks - 1) * step, self.edge + blocks * step
         else:
-            trusted = max(outline.cut, self.edge + 2 * step)
+            trusted = max(spec.cut, self.edge + 2 * step)
             last = 2 * trusted
         self.window = window = space.window(last)
         self.fault = None
         self._read_moves()
         far = np.abs(window.level) > trusted
-        self.is_open = not space.finite and outline.bound is None and bool(self.support[far].any())
+        self.is_open = not space.finite and spec.bound is None and bool(self.support[far].any())
         self.is_cut = self.is_open and not repeats
         self.checked = self.support if space.finite else self.support & ~far
         self.tails: list[Integers] = []
@@ -115,15 +116,17 @@ class Frame:
             source, level, phase, weight = shape.entries(window)
             inside = (window.low <= level) & (level <= window.high)
             target = np.where(inside, window.index(level, phase), OUTSIDE)
-            climb = level - window.level[source]
-            parts.append((np.full(len(source), number), source, target, climb, weight))
-        shape_of, source, target, climb, weight = map(np.concatenate, zip(*parts, strict=True))
-        self.starts = np.array([window.index(*start) for start in self.outline.starts])
+            level_change = level - window.level[source]
+            parts.append((np.full(len(source), number), source, target, level_change, weight))
+        shape_of, source, target, level_change, weight = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
+        self.starts = np.array([window.index(*start) for start in self.spec.starts])
         self.support = reached_mask(self._graph(source, target), self.starts)
         self.resets *= self.support[0]
         kept = self.support[source]
         self.shape, self.source, self.target = shape_of[kept], source[kept], target[kept]
-        self.climb, self.weight = climb[kept], weight[kept]
+        self.level_change, self.weight = level_change[kept], weight[kept]
         faulty = ~((self.weight > 0) & (self.weight < np.inf))
         if faulty.any():
             first = int(np.argmax(faulty))
@@ -155,14 +158,14 @@ class Frame:
         return frozenset(self.shapes[number] for number in numbers)
 
     @cached_property
-    def telling(self) -> Mask:
+    def representative(self) -> Mask:
         """The checked states, less those of a long, plain queue that repeat their neighbours."""
-        bound, level = self.outline.bound, self.window.level
+        bound, level = self.spec.bound, self.window.level
         if (
             bound is None
             or not self.repeats
             or self.window.width > 1
-            or (abs(self.climb) > 1).any()
+            or (abs(self.level_change) > 1).any()
         ):
             return self.checked
         return self.checked & ((level <= self.edge + 2) | (level >= bound - 1))
@@ -206,7 +209,7 @@ class Frame:
         sums = np.bincount(place, self.weight[kept], count * size)
         return sums.astype(float).reshape(count, size)
 
-    def stray(self, shapes: frozenset[int] | None = None) -> int | None:
+    def disconnected_state(self, shapes: frozenset[int] | None = None) -> int | None:
         """A state that is not linked with the start, or None.
 
         By default a link is a path each way. Given `shapes`, it is their moves in any direction.
@@ -215,5 +218,5 @@ class Frame:
         graph = self._graph(self.source[kept], self.target[kept], shapes is None)
         part = components(graph, strong=shapes is None)
         among = self.checked if self.tails or shapes is not None else self.support
-        strays = np.flatnonzero(among & (part != part[self.starts[0]]))
-        return int(strays[0]) if len(strays) else None
+        disconnected = np.flatnonzero(among & (part != part[self.starts[0]]))
+        return int(disconnected[0]) if len(disconnected) else None

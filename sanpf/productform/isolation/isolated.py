@@ -41,7 +41,7 @@ class IsolatedLaws:
         The same, but the last block of a tail holds all that lies beyond it too.
     load
         Outward over inward drift, if that is 1 or more, else 0. The law of such an automaton is
-        that of its phases far out.
+        that of its phases at high levels.
     levels
         The repeating blocks of each tail.
     """
@@ -117,13 +117,13 @@ class _RepeatingTail:
         block[blocks], place[blocks] = np.arange(len(blocks))[:, None], np.arange(self.width)
         self.moves = np.flatnonzero(block[solver.source] == 1)
         source, target = solver.source[self.moves], solver.target[self.moves]
-        self.row, self.climb = place[source], solver.climb[self.moves]
-        self.climb = self.climb * np.sign(solver.frame.window.level[blocks[0, 0]])
+        self.row, self.level_change = place[source], solver.level_change[self.moves]
+        self.level_change = self.level_change * np.sign(solver.frame.window.level[blocks[0, 0]])
         jumping = block[target] < 0
-        self.landings, landing = np.unique(target[jumping], return_inverse=True)
-        self.columns = 3 * self.width + len(self.landings)
+        self.jump_targets, jump_target = np.unique(target[jumping], return_inverse=True)
+        self.columns = 3 * self.width + len(self.jump_targets)
         column = block[target] * self.width + place[target]
-        column[jumping] = 3 * self.width + landing
+        column[jumping] = 3 * self.width + jump_target
         self.place = self.row * self.columns + column
 
     def fold(self, rates: Floats) -> tuple[RepeatingLevels, Floats, Floats, Floats]:
@@ -133,9 +133,11 @@ class _RepeatingTail:
         back, same, out, jump = np.split(table, [width, 2 * width, 3 * width], axis=2)
         phases = phase_law(back + same + out)
         flows = phases[:, self.row] * rates
-        load = flows @ np.maximum(self.climb, 0) / (flows @ np.maximum(-self.climb, 0))
+        load = (
+            flows @ np.maximum(self.level_change, 0) / (flows @ np.maximum(-self.level_change, 0))
+        )
         drifts = (load >= OVERLOADED) & ((phases * jump.sum(axis=2)).sum(axis=1) == 0)
-        out[drifts], back[drifts] = np.eye(width), 2 * np.eye(width)  # any stable stand-in
+        out[drifts], back[drifts] = np.eye(width), 2 * np.eye(width)  # any stable substitute
         levels = RepeatingLevels(out, same, back, jump)
         returns = levels.ratio @ np.concatenate([back, levels.jumps], axis=2)
         return levels, returns.reshape(len(rates), -1), np.where(drifts, load, 0), phases
@@ -155,7 +157,7 @@ class Isolator:
         self.chain = np.flatnonzero(frame.support & frame.resets.any())  # for resets' births
         self.source = np.append(frame.source, self.chain[:-1])
         self.target = np.append(frame.target, self.chain[1:])
-        self.climb = np.append(frame.climb, np.diff(frame.window.level[self.chain]))
+        self.level_change = np.append(frame.level_change, np.diff(frame.window.level[self.chain]))
         self.tails = [_RepeatingTail(blocks, self) for blocks in frame.tails]
         core = np.append(frame.support, False)  # the last entry stands for OUTSIDE
         for blocks in frame.tails:
@@ -164,7 +166,7 @@ class Isolator:
         self.inner = np.flatnonzero(core[self.source] & core[self.target])
         sources, targets = [self.source[self.inner]], [self.target[self.inner]]
         for tail in self.tails:
-            ends = np.append(tail.blocks[0], tail.landings)
+            ends = np.append(tail.blocks[0], tail.jump_targets)
             sources.append(np.repeat(tail.blocks[0], len(ends)))
             targets.append(np.tile(ends, tail.width))
         number = np.cumsum(core) - 1
@@ -209,18 +211,24 @@ class Isolator:
 
     def _solve_with_resets(self, rates: Floats, resets: Floats) -> IsolatedLaws:
         births = np.repeat(resets[:, 1:], len(self.chain) - 1, axis=1)
-        last_image, leapt, anderson = births, np.zeros((len(rates), 1), bool), Anderson(depth=1)
+        last_image, accelerated, anderson = (
+            births,
+            np.zeros((len(rates), 1), bool),
+            Anderson(depth=1),
+        )
         for turn in range(400):
             laws = self._solve(np.concatenate([rates, births], axis=1))
             drifts = laws.load[:, None] > 0
             image = np.where(drifts, births, self._births(laws, resets))
-            image = np.where(drifts & leapt, last_image, image)  # the accelerated step went too far
+            image = np.where(
+                drifts & accelerated, last_image, image
+            )  # the accelerated step went too far
             gap = image - births
             if not (np.abs(gap) > (2e-15 + 2e-16 * turn) * image).any():
                 break
-            leap = anderson.propose(births, image, 1 / np.maximum(image, 1e-300))
-            leapt = (leap > 0).all(axis=1, keepdims=True) & ~drifts & (turn > 0)
-            births, last_image = np.where(leapt, leap, image), image
+            extrapolated = anderson.propose(births, image, 1 / np.maximum(image, 1e-300))
+            accelerated = (extrapolated > 0).all(axis=1, keepdims=True) & ~drifts & (turn > 0)
+            births, last_image = np.where(accelerated, extrapolated, image), image
         return laws
 
     def _births(self, laws: IsolatedLaws, resets: Floats) -> Floats:

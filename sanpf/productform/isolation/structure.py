@@ -132,7 +132,9 @@ def _population(
     population = Population(automata, total, counts)
     return (
         None
-        if any(_loses(cooperation, population, number, own[number]) for number in automata)
+        if any(
+            _loses_customers(cooperation, population, number, own[number]) for number in automata
+        )
         else population
     )
 
@@ -165,7 +167,7 @@ def count_customers(
     return None if wrong.any() else counts - counts.min()
 
 
-def _loses(
+def _loses_customers(
     cooperation: Cooperation, population: Population, automaton: int, terms: list[LocalTerm]
 ) -> bool:
     """Whether a customer can meet a silent self-loop there, and so vanish."""
@@ -188,7 +190,7 @@ def is_full(chains: Chains, population: Population) -> bool:
     pass, whatever the counts, along a graph that links all the automata.
     """
     terms_of = grouped(chains.automaton, chains.count)
-    givers, takers, varying = [], {}, []
+    senders, receivers, varying = [], {}, []
     for number in population.automata:
         frame, terms = chains.frame(number), terms_of[number]
         count = population.customers(number, frame.window)
@@ -210,10 +212,10 @@ def is_full(chains: Chains, population: Population) -> bool:
                 able = count[frame.totals[shapes].any(axis=0) & held]
                 stuck[key] = levels[np.bincount(able, minlength=population.total + 1)[levels] == 0]
             if hears == NONE != sends and (stuck[key] == levels[:1]).all():
-                givers.append((number, sends))
+                senders.append((number, sends))
             elif sends == NONE != hears and (stuck[key] == levels[-1:]).all():
-                takers[hears] = number
-    links = [(giver, takers[label]) for giver, label in givers if label in takers]
+                receivers[hears] = number
+    links = [(sender, receivers[label]) for sender, label in senders if label in receivers]
     among = set(varying)
     part = parts(chains.count, (link for link in links if among.issuperset(link)))
     return len(set(part[varying].tolist())) <= 1
@@ -240,7 +242,7 @@ def find_free(chains: Chains) -> Mask:
 
     @cache
     def is_linked(frame: Frame, shapes: frozenset[int]) -> bool:
-        return frame.stray(shapes) is None
+        return frame.disconnected_state(shapes) is None
 
     @cache
     def has_empty_row(frame: Frame, shapes: tuple[int, ...]) -> bool:

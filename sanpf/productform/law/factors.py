@@ -106,8 +106,8 @@ class IsolatedFactor:
         else:
             window, log = frame.window, self.laws.log[self.row]
             states = np.flatnonzero(frame.checked)
-            if frame.outline.bound is not None:
-                window = window.space.window(frame.outline.bound)
+            if frame.spec.bound is not None:
+                window = window.space.window(frame.spec.bound)
         return FactorTable({self.automata[0]: window}, {self.automata[0]: states}, log[states])
 
     def near(self, level: int) -> FactorTable:
@@ -152,7 +152,7 @@ class IsolatedFactor:
             rest = log_sum(log[frame.support & ~frame.checked])
             if rest < np.maximum(log_sum(log[past & frame.support]) - depth, -_UNDERFLOW):
                 return frame, log
-            frame = Frame(frame.outline._replace(cut=frame.window.high))
+            frame = Frame(frame.spec._replace(cut=frame.window.high))
             isolator = Isolator(frame)
             if frame.window.size > _MOST_STATES // 10 or not isolator.reducer.is_quick:
                 raise self._too_large()

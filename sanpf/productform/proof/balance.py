@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 
 from descriptors.arrays import totals
 from sanpf.productform.equations.fixedpoint import solve_shifted
-from sanpf.productform.isolation.chains import Chains, Sheet, sum_by
+from sanpf.productform.isolation.chains import Chains, RateTable, sum_by
 from sanpf.productform.isolation.isolated import IsolatedLaws
 from sanpf.productform.terms.cooperation import NONE
 from sanpf.productform.terms.shapes import Floats, Integers, Mask
@@ -33,7 +33,7 @@ class Balance(NamedTuple):
     Attributes
     ----------
     error, state
-        For each automaton, the largest relative miss, and the state where it is.
+        For each automaton, the largest relative error, and the state where it is.
     net
         The relative amount by which the constants fail to cancel.
     flows
@@ -55,39 +55,41 @@ class Balance(NamedTuple):
 
 def measure_balance(chains: Chains, laws: Sequence[IsolatedLaws], among: Mask) -> Balance:
     """The balance of the automata `among`, to which no others are linked."""
-    sheets, labels = chains.sheets(laws), len(chains.cooperation.labels)
-    flows, length = _chain_weights(chains, laws, sheets, among)
+    rate_tables, labels = chains.rate_tables(laws), len(chains.cooperation.labels)
+    flows, length = _chain_weights(chains, laws, rate_tables, among)
     flows = np.append(flows, 1.0)
     error, state = np.zeros(chains.count), np.zeros(chains.count, dtype=np.int64)
     net = gross = missed = moving = 0.0
-    for law, sheet in zip(laws, sheets, strict=True):
-        if not len(sheet.terms):
+    for law, table in zip(laws, rate_tables, strict=True):
+        if not len(table.terms):
             continue
-        automaton, sends = chains.automaton[sheet.terms], chains.sends[sheet.terms]
-        weight, sending = flows[chains.hears[sheet.terms], None], (sends != NONE)[:, None]
-        gained = np.where(sending, 0, sheet.inflow) * weight
-        lost = (sheet.leaving + np.where(sending, sheet.looping, 0)) * weight
+        automaton, sends = chains.automaton[table.terms], chains.sends[table.terms]
+        weight, sending = flows[chains.hears[table.terms], None], (sends != NONE)[:, None]
+        gained = np.where(sending, 0, table.inflow) * weight
+        lost = (table.leaving + np.where(sending, table.looping, 0)) * weight
         owners, gap = sum_by(automaton, gained - lost)
-        size = np.maximum(sum_by(automaton, (sheet.inflow * weight) + lost)[1], 1e-300)
-        mass = law.mass[chains.row_of[owners]][:, sheet.states] * among[owners, None]
-        known = law.log[chains.row_of[owners]][:, sheet.states] > -np.inf
+        size = np.maximum(sum_by(automaton, (table.inflow * weight) + lost)[1], 1e-300)
+        mass = law.mass[chains.row_of[owners]][:, table.states] * among[owners, None]
+        known = law.log[chains.row_of[owners]][:, table.states] > -np.inf
         if not chains.isolators[chains.frame_of[owners[0]]].reducer.is_quick:
             known &= mass > 1e-280  # below that, its solver has rounded to 0
-        rows, quiet = np.arange(len(owners)), np.where(known, size, np.inf).argmin(axis=1)
-        drift = np.where(known, np.abs(gap - gap[rows, quiet, None]), 0)
-        misses = np.nan_to_num(drift / size, nan=np.inf)
-        error[owners], state[owners] = misses.max(axis=1), sheet.states[misses.argmax(axis=1)]
-        net += gap[rows, quiet][among[owners]].sum()
-        gross += size[rows, quiet][among[owners]].sum()
-        missed += np.nansum(mass * drift)
-        moving += np.nansum(mass * sum_by(automaton, sheet.leaving * weight)[1])
+        rows, reference = np.arange(len(owners)), np.where(known, size, np.inf).argmin(axis=1)
+        deviation = np.where(known, np.abs(gap - gap[rows, reference, None]), 0)
+        misses = np.nan_to_num(deviation / size, nan=np.inf)
+        error[owners], state[owners] = misses.max(axis=1), table.states[misses.argmax(axis=1)]
+        net += gap[rows, reference][among[owners]].sum()
+        gross += size[rows, reference][among[owners]].sum()
+        missed += np.nansum(mass * deviation)
+        moving += np.nansum(mass * sum_by(automaton, table.leaving * weight)[1])
 
         out = sends != NONE
-        sent = ((sheet.inflow + sheet.looping) * weight)[out]
-        ports, sent = sum_by(automaton[out] * labels + sends[out], sent)
+        sent = ((table.inflow + table.looping) * weight)[out]
+        senders, sent = sum_by(automaton[out] * labels + sends[out], sent)
         top = np.maximum(sent.max(axis=1), 1e-300)
-        np.maximum.at(error, ports // max(labels, 1), 1 - sent.min(axis=1) / top - (top == 1e-300))
-        place = np.searchsorted(owners, ports // max(labels, 1))
+        np.maximum.at(
+            error, senders // max(labels, 1), 1 - sent.min(axis=1) / top - (top == 1e-300)
+        )
+        place = np.searchsorted(owners, senders // max(labels, 1))
         centre = (mass[place] * sent).sum(axis=1, keepdims=True)
         centre /= np.maximum(mass[place].sum(axis=1, keepdims=True), 1e-300)
         missed += 2 * np.nansum(mass[place] * np.abs(sent - centre))
@@ -104,14 +106,14 @@ def measure_balance(chains: Chains, laws: Sequence[IsolatedLaws], among: Mask) -
 
 
 def _chain_weights(
-    chains: Chains, laws: Sequence[IsolatedLaws], sheets: Sequence[Sheet], among: Mask
+    chains: Chains, laws: Sequence[IsolatedLaws], rate_tables: Sequence[RateTable], among: Mask
 ) -> tuple[Floats, float]:
     """A(l) for the chains that end with each automaton in its likeliest state, and their length."""
     ratio, count = np.zeros(len(chains.terms)), len(chains.cooperation.labels)
-    for law, sheet in zip(laws, sheets, strict=True):
-        likeliest = law.log[:, sheet.states].argmax(axis=1)
-        where = np.arange(len(sheet.terms)), likeliest[chains.row_of[chains.automaton[sheet.terms]]]
-        ratio[sheet.terms] = sheet.inflow[where] + sheet.looping[where]
+    for law, table in zip(laws, rate_tables, strict=True):
+        likeliest = law.log[:, table.states].argmax(axis=1)
+        where = np.arange(len(table.terms)), likeliest[chains.row_of[chains.automaton[table.terms]]]
+        ratio[table.terms] = table.inflow[where] + table.looping[where]
     sending = (chains.sends != NONE) & among[chains.automaton]
     first, later = sending & (chains.hears == NONE), sending & (chains.hears != NONE)
     started = totals(chains.sends[first], ratio[first], count)

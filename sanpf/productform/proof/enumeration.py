@@ -38,7 +38,7 @@ _MOST_MOVES = 6_000_000
 """Moves. With their ends and rates they take 150 MB."""
 _MOST_CELLS = 40_000_000
 """Local states in one batch of fired chains: 40 to 160 MB."""
-_MOST_SWEEPS = 5000
+_MOST_LAYERS = 5000
 """Breadth-first layers. Each costs about a millisecond, however few states it holds."""
 _STEP_COST = 250
 """Moves that take as long as the NumPy calls of one step, however few states it moves."""
@@ -77,7 +77,7 @@ class Imbalance(NamedTuple):
 
 
 class Enumeration:
-    """The states that the automata of `windows` reach. The others are taken always to play along.
+    """The states that the automata of `windows` reach. The others are assumed never to block.
 
     Attributes
     ----------
@@ -114,7 +114,7 @@ class Enumeration:
         dtype = np.min_scalar_type(max(window.size for window in windows.values()))
         self.states = np.array([[places[0] for places in self.starts]], dtype=dtype)
         self.numbers = dict.fromkeys(_keys(self.states), 0)
-        self.fired, self.sweeps, self.escapes, self.pruned = 0, 0, False, False
+        self.fired, self.layers, self.escapes, self.pruned = 0, 0, False, False
         self._budget: Budget | None = None
         self._most_listed = math.inf
         self.groups = max(1, sum(map(len, self.hearing.values())) + len(self.sources))
@@ -122,7 +122,7 @@ class Enumeration:
         self.batch = max(1, _MOST_CELLS // (len(self.windows) * self.groups))
         self._moves: list[tuple[Integers, Integers, Floats]] = []
 
-    def draw_on(self, budget: Budget) -> None:
+    def limit_by(self, budget: Budget) -> None:
         """Stop growing once this budget is spent."""
         self._budget, self._most_listed = budget, budget.most_listed(self.windows)
 
@@ -153,21 +153,21 @@ class Enumeration:
 
     def grow(self, limit: int) -> None:
         """Fire states, in the order found, until all or `limit` have been, or they lie too deep."""
-        while not self.complete and self.fired < limit and self.sweeps < _MOST_SWEEPS:
+        while not self.complete and self.fired < limit and self.layers < _MOST_LAYERS:
             if self.allowance <= 0 < self.fired:
                 return
-            self.sweeps += 1
+            self.layers += 1
             batch = int(min(self.batch, max(self.allowance, 0) / self.groups + 1))
             end = min(len(self.states), limit, self.fired + batch)
-            landed, escaped = self._fire(np.arange(self.fired, end))
+            completed, escaped = self._fire(np.arange(self.fired, end))
             known, numbers = len(self.numbers), self.numbers
-            found = [numbers.setdefault(key, len(numbers)) for key in _keys(landed.states)]
+            found = [numbers.setdefault(key, len(numbers)) for key in _keys(completed.states)]
             target = np.array(found, dtype=np.int64)
             new = np.empty((len(numbers) - known, len(self.windows)), dtype=self.states.dtype)
-            new[target[target >= known] - known] = landed.states[target >= known]
+            new[target[target >= known] - known] = completed.states[target >= known]
             self.states, self.fired = np.concatenate([self.states, new]), end
             self.escapes |= len(escaped.rate) > 0
-            self._moves.append((landed.origin, target, landed.rate))
+            self._moves.append((completed.origin, target, completed.rate))
             self._moves.append((escaped.origin, np.full(len(escaped.rate), -1), escaped.rate))
 
     def seed(self, states: Integers) -> None:
@@ -175,7 +175,7 @@ class Enumeration:
         known, numbers = len(self.numbers), self.numbers
         states = np.ascontiguousarray(states, dtype=self.states.dtype)
         found = np.array([numbers.setdefault(key, len(numbers)) for key in _keys(states)])
-        self.states, self.sweeps = np.concatenate([self.states, states[found >= known]]), 0
+        self.states, self.layers = np.concatenate([self.states, states[found >= known]]), 0
 
     def too_large(self) -> TooLarge:
         """The error for a set that is not listed to its end."""
@@ -221,8 +221,8 @@ class Enumeration:
         size = len(self.states)
         rates = np.zeros(size)
         for first in range(0, size, self.batch):
-            landed, _ = self._fire(np.arange(first, min(first + self.batch, size)), label)
-            rates += totals(landed.origin, landed.firings, size)
+            completed, _ = self._fire(np.arange(first, min(first + self.batch, size)), label)
+            rates += totals(completed.origin, completed.firings, size)
         return rates
 
     def _fire(self, origins: Integers, counted: int | None = None) -> tuple[_Flight, _Flight]:
@@ -232,13 +232,15 @@ class Enumeration:
         )
         none = _take(start, slice(0))
         pending = {label: [start] for label in (NONE, *self.sources)}
-        landed, escaped, floor = [none], [none], 0.0
+        completed, escaped, floor = [none], [none], 0.0
         for turn in range(_MOST_ROUNDS):
             if not pending:
-                return _joined(landed), _joined(escaped)
+                return _joined(completed), _joined(escaped)
             label = next(iter(pending))
             flight = _joined(pending.pop(label))
-            if turn > 2 * len(self.hearing):  # round a cycle, chains multiply and dwindle
+            if turn > 2 * len(
+                self.hearing
+            ):  # round a cycle, chains grow in number and fall in rate
                 self.pruned |= bool((flight.rate <= floor).any())
                 flight = _merged(_take(flight, flight.rate > floor))
             if label == counted:
@@ -256,12 +258,12 @@ class Enumeration:
                 escaped.append(_take(moved, outside))
                 if not outside.all():
                     onward = self._is_heard(group.sends)
-                    sink = pending.setdefault(group.sends, []) if onward else landed
+                    sink = pending.setdefault(group.sends, []) if onward else completed
                     sink.append(_take(moved, ~outside))
                     least = 1e-22 * moved.rate.min()
                     floor = min(floor or least, least) if label == NONE else floor or 1e-22
             if label != NONE and self.cooperation.stays[label]:
-                landed.append(_take(_weighed(flight, missing), missing > NOTHING_MISSING))
+                completed.append(_take(_weighed(flight, missing), missing > NOTHING_MISSING))
         raise NoProductForm("a cycle of labels does not come to an end")
 
     def _step(

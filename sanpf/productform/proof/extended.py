@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sanpf.productform.isolation.chains import Chains, Sheet, sum_by
+from sanpf.productform.isolation.chains import Chains, RateTable, sum_by
 from sanpf.productform.isolation.structure import Population
 from sanpf.productform.law.convolution import MOST_CELLS
 from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING
@@ -44,16 +44,18 @@ class Pairs:
     States are given by their positions among an automaton's checked states.
     """
 
-    def __init__(self, chains: Chains, sheets: Sequence[Sheet], automata: Collection[int]) -> None:
+    def __init__(
+        self, chains: Chains, rate_tables: Sequence[RateTable], automata: Collection[int]
+    ) -> None:
         self.chains, self.automata = chains, list(automata)
         cooperation, labels = chains.cooperation, len(chains.cooperation.labels) + 1
         rows: dict[tuple[int, int, int], Floats] = {}
-        for sheet in sheets:
-            kept = np.isin(chains.automaton[sheet.terms], self.automata)
-            terms, looping = sheet.terms[kept], sheet.looping[kept]
+        for table in rate_tables:
+            kept = np.isin(chains.automaton[table.terms], self.automata)
+            terms, looping = table.terms[kept], table.looping[kept]
             hears, sends = chains.hears[terms], chains.sends[terms]
             looping = looping * ((hears != NONE) | (sends != NONE))[:, None]
-            both = np.stack([sheet.inflow[kept] + looping, sheet.leaving[kept] + looping], axis=1)
+            both = np.stack([table.inflow[kept] + looping, table.leaving[kept] + looping], axis=1)
             keys = (chains.automaton[terms] * labels + hears + 1) * labels + sends + 1
             for key, row in zip(*sum_by(keys, both), strict=True):
                 rows[int(key // labels**2), int(key // labels % labels) - 1, key % labels - 1] = row
@@ -87,7 +89,7 @@ class Pairs:
                 total = total + turn(back + forth)
                 flow = np.outer(link.reversed_rate, link.reversed_weight)
                 sizes.append(turn(abs(back) + abs(forth) + flow + rate))
-            # A slow label must not hide behind the rounding of a fast one.
+            # A slow label must not be masked by the rounding of a fast one.
             scale = np.minimum(sum(sizes), 100 * min(size.max() for size in sizes))
             worst = max(worst, float((np.abs(total) / scale).max()))
         return worst
@@ -144,15 +146,19 @@ class Pairs:
 
     def exceptions(self, population: Population, tolerance: float) -> dict[int, Integers] | None:
         """The states of a population in which some term does not vanish; None if they are many."""
-        odd: dict[int, Mask] = {n: np.zeros(len(self.states[n]), bool) for n in self.automata}
+        exceptional: dict[int, Mask] = {
+            n: np.zeros(len(self.states[n]), bool) for n in self.automata
+        }
         for link in self.links:
-            odd[link.sender] |= link.reversed_rate < link.reversed_rate.max() * (1 - tolerance)
-            odd[link.receiver] |= np.abs(link.weight - 1) > NOTHING_MISSING
+            exceptional[link.sender] |= link.reversed_rate < link.reversed_rate.max() * (
+                1 - tolerance
+            )
+            exceptional[link.receiver] |= np.abs(link.weight - 1) > NOTHING_MISSING
         counts = [self._customers(population, number) for number in self.automata]
         found, room = [np.zeros((0, len(counts)), np.int64)], MOST_CELLS // len(counts)
         for place, number in enumerate(self.automata):
             order = [place, *(other for other in range(len(counts)) if other != place)]
-            rows = np.flatnonzero(odd[number])[:, None]
+            rows = np.flatnonzero(exceptional[number])[:, None]
             left = population.total - counts[place][rows[:, 0]]
             capacity = sum(int(counts[other].max()) for other in order[1:])
             for other in order[1:]:

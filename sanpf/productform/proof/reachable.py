@@ -35,8 +35,8 @@ class ReachableSet:
     ----------
     factors
         For each automaton, the factor of the law that it belongs to.
-    gauges
-        In how many directions the rates may vary, because parts of the network are closed.
+    free_scales
+        The number of scale factors that the rates leave open: one for each closed class.
     """
 
     def __init__(self, candidate: Candidate) -> None:
@@ -48,7 +48,7 @@ class ReachableSet:
         self.sums: dict[LinearSum, KnownSum] = {}
         self.closed: list[tuple[Constraint, list[Population]]] = []
         self.notes: list[str] = []
-        self.gauges, self.is_periodic = 0.0, False
+        self.free_scales, self.is_periodic = 0.0, False
 
     @property
     def is_listed(self) -> bool:
@@ -105,7 +105,7 @@ class ReachableSet:
             self.factors[number] = factor
         rates = self.chains.rate[np.isin(self.chains.automaton, factor.automata)]
         # Listed states do not say how many classes are closed, but weak links would show in rates.
-        self.gauges += math.inf if len(rates) and self._is_even(factor.automata) else 1
+        self.free_scales += math.inf if len(rates) and self._is_even(factor.automata) else 1
 
     def _is_even(self, automata: Collection[int]) -> bool:
         own, timed = np.isin(self.chains.automaton, list(automata)), self.chains.hears == NONE
@@ -136,7 +136,7 @@ class ReachableSet:
             _closed(each.automata, each.customers, each.total) for each in populations
         )
         self.closed.append((constraint, populations))
-        self.gauges += len(populations)
+        self.free_scales += len(populations)
         totals = " and ".join(str(population.total) for population in populations)
         self.notes.append(
             f"the network is closed, so the product is normalised on the states with {totals} "
@@ -178,29 +178,31 @@ class ReachableSet:
         self.constraints.append(constraint)
         return constraint
 
-    def place_bound(self, bound: list[int]) -> None:
-        """Find the states of the automata that are not free, with the free ones playing along."""
-        cooperation, members = self.cooperation, set(bound)
+    def place_dependent(self, dependent: list[int]) -> None:
+        """Find the states of the automata that are not free, given that free ones never block."""
+        cooperation, members = self.cooperation, set(dependent)
         relays = defaultdict(set)
         for term in self.chains.terms:
             if term.hears != NONE != term.sends:
                 relays[cooperation.receiver[term.sends]].add(term.automaton)
-        for number in bound:  # an automaton that passes labels on to them must be followed too
-            bound += relays[number] - members
+        for number in dependent:  # an automaton that passes labels on to them must be followed too
+            dependent += relays[number] - members
             members |= relays[number]
         links = [
             link for link in label_links(cooperation, self.chains.terms) if members.issuperset(link)
         ]
-        for automata in parts_holding(bound, self.chains.count, links):
+        for automata in parts_holding(dependent, self.chains.count, links):
             self._place_cluster(automata)
 
     def _place_cluster(self, automata: list[int]) -> None:
         frames = {number: self.chains.frame(number) for number in automata}
         windows, starts = periodic_windows(frames), self.candidate.setting.starts
-        deaf = {label for label, weights in self.chains.blocking.items() if not weights.any()}
-        terms = [term for term in self.chains.terms if term.sends not in deaf]
+        always_blocked = {
+            label for label, weights in self.chains.blocking.items() if not weights.any()
+        }
+        terms = [term for term in self.chains.terms if term.sends not in always_blocked]
         enumeration = Enumeration(self.cooperation, terms, windows, {}, starts)
-        enumeration.draw_on(self.candidate.budget)
+        enumeration.limit_by(self.candidate.budget)
         enumeration.grow(enumeration.most)
         if not enumeration.complete:
             raise enumeration.too_large()

@@ -120,24 +120,26 @@ class Truncation:
         return any(step not in self.caps[cap].plain for cap, step in change)
 
     def imbalance(self) -> float:
-        """The largest relative miss of in_δ = out_δ, each automaton's against its own flow."""
-        sheets: dict[tuple[Change, int], Floats] = defaultdict(lambda: np.zeros((2, 1)))
+        """The largest relative error of in_δ = out_δ, each automaton's against its own flow."""
+        tables: dict[tuple[Change, int], Floats] = defaultdict(lambda: np.zeros((2, 1)))
         try:
             flows = list(self._flows())
         except _NotSeparable:
             return np.inf
         for change, number, side, rates in flows:
             if self._is_scaled(change):
-                sheets[change, number] = sheets[change, number] + np.outer(np.eye(2)[side], rates)
+                tables[change, number] = tables[change, number] + np.outer(np.eye(2)[side], rates)
         worst, sums = 0.0, defaultdict[Change, Floats](lambda: np.zeros(2))
-        for (change, number), sheet in sheets.items():
-            gained, lost = np.nan_to_num(sheet[:, self.members[number].held], nan=np.inf)
+        for (change, number), table in tables.items():
+            gained, lost = np.nan_to_num(table[:, self.members[number].held], nan=np.inf)
             if not np.isfinite(gained).all():
                 return np.inf
             gap, size = gained - lost, gained + lost
-            quiet = int(size.argmin())
-            worst = max(worst, float((np.abs(gap - gap[quiet]) / np.maximum(size, 1e-300)).max()))
-            sums[change] += gap[quiet], size[quiet]
+            reference = int(size.argmin())
+            worst = max(
+                worst, float((np.abs(gap - gap[reference]) / np.maximum(size, 1e-300)).max())
+            )
+            sums[change] += gap[reference], size[reference]
         return max([worst, *(abs(gap) / size for gap, size in sums.values() if size)])
 
     def _flows(self) -> Iterator[tuple[Change, int, int, Floats]]:
@@ -153,8 +155,8 @@ class Truncation:
                 if label == NONE:
                     yield _added(change, sign=-1), number, 0, rate * member.backward(moves)
                 else:
-                    port = label, number, change
-                    sent[port] = sent[port] + rate * member.backward(moves)
+                    key = label, number, change
+                    sent[key] = sent[key] + rate * member.backward(moves)
         for (label, sender, own), rates in sent.items():
             change = _added(own, self._onward(label), sign=-1)
             receiver = cooperation.receiver[label]

@@ -1,6 +1,6 @@
 """From a candidate to a verified law: its reachable set, and global balance on that set.
 
-Each connected part of the network is settled by the cheapest argument that is a proof for it.
+Each connected part of the network is verified by the cheapest argument that is a proof for it.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ BALANCE = "global balance"
 EXTENDED = "extended RCAT: what blocked and missing moves add and take away cancels"
 KOLMOGOROV = "Kolmogorov's criterion for the rates that read other automata"
 TRUNCATION = "the flows that change the capped sums balance, for each change apart"
-_MOST_BORROWED = 3_000_000
+_MOST_SEEDED = 3_000_000
 """States taken from the descriptor. Testing more would cost more than solving them."""
 _LEAST_MARGIN = 2e-8
 """1 less a load. A mean goes as its inverse, so rounding at 2e-16 would then pass 1e-8."""
@@ -88,7 +88,7 @@ class Verification:
         self.region = ReachableSet(candidate)
         self.plain = np.ones(self.chains.count, dtype=bool)
         for automata in self._parts():
-            self._settle(automata)
+            self._verify_part(automata)
         flows = self._check_plain()
         self._check_conditioning()
         self._check_stations()
@@ -143,22 +143,22 @@ class Verification:
             for n in population.automata
         ]
         links += read_links(self.cooperation, self.cooperation.terms)
-        odd = [
+        special = [
             *range(self.chains.count * self.approximate),
             *self.unmet,
             *self.candidate.setting.guarded,
             *self.candidate.setting.bounds,
             *self.candidate.setting.pools,
         ]
-        odd += np.flatnonzero(~self._free).tolist()
-        return parts_holding(odd, self.chains.count, links)
+        special += np.flatnonzero(~self._free).tolist()
+        return parts_holding(special, self.chains.count, links)
 
-    def _settle(self, automata: list[int]) -> None:
+    def _verify_part(self, automata: list[int]) -> None:
         setting, members = self.candidate.setting, set(automata)
         populations = [each for each in setting.populations if each.automata[0] in members]
         groups = [group for group in self.region.groups if group.automata[0] in members]
         circulating = {number for population in populations for number in population.automata}
-        bound = [n for n in automata if n not in circulating and not self._free[n]]
+        dependent = [n for n in automata if n not in circulating and not self._free[n]]
         if self.approximate:
             if self._measure_by_enumeration(automata, groups):
                 return
@@ -166,24 +166,24 @@ class Verification:
             return
         elif members & setting.pools.keys():
             raise NoProductForm("the flows to and from the shared automata do not balance")
-        elif reason := self._reason_to_enumerate(automata, populations, groups, bound):
+        elif reason := self._reason_to_enumerate(automata, populations, groups, dependent):
             self._prove_by_enumeration(automata, groups, reason)
             return
         if members & setting.guarded:
             raise NoProductForm("there are too many states to weigh the functional rates in")
         overloaded = [g for g in groups if isinstance(g, SharedFactor) and g.load >= OVERLOADED]
         has_resets = any(self.chains.frame(number).resets.any() for number in automata)
-        if overloaded and not (self.approximate or bound or has_resets):
+        if overloaded and not (self.approximate or dependent or has_resets):
             self._overloaded += overloaded
-            self.region.gauges += len(populations)
+            self.region.free_scales += len(populations)
             return
         for group in groups:
             self.region.place_group(group)
             self._record(KOLMOGOROV, group.error)
         if populations:
             self.region.place_populations(populations)
-        if bound:
-            self.region.place_bound(bound)
+        if dependent:
+            self.region.place_dependent(dependent)
 
     def _truncates(self, automata: list[int]) -> bool:
         """Try the proof for a part with caps. False means that it proves nothing either way."""
@@ -209,9 +209,9 @@ class Verification:
         automata: list[int],
         populations: list[Population],
         groups: list[Counters],
-        bound: list[int],
+        dependent: list[int],
     ) -> str | None:
-        """Why no argument short of testing every state settles a part; None if one does."""
+        """Why no argument short of testing every state verifies a part; None if one does."""
         members = set(automata)
         unmet = next((text for number, text in self.unmet.items() if number in members), None)
         if members & self.candidate.setting.guarded:
@@ -221,7 +221,7 @@ class Verification:
             closed = full and [set(each.automata) for each in populations] == [members]
             if groups or not self._cancels(automata, populations[0] if closed else None, unmet):
                 return unmet
-        if not full or (bound and (populations or groups)):
+        if not full or (dependent and (populations or groups)):
             return "the reachable states have no simple form"
         return None
 
@@ -232,7 +232,7 @@ class Verification:
         receivers = np.array(self.cooperation.receiver)[chains.sends[terms]]
         if (chains.hears[terms] != NONE).any() or (receivers == chains.automaton[terms]).any():
             return False
-        pairs = Pairs(chains, chains.sheets(self.candidate.laws, whole=True), automata)
+        pairs = Pairs(chains, chains.rate_tables(self.candidate.laws, whole=True), automata)
         allowed = float(self.candidate.allowed[automata].max())
         tests = [] if population is None else [pairs.probes(population)]
         if population is not None and (states := pairs.exceptions(population, allowed)) is not None:
@@ -245,13 +245,15 @@ class Verification:
         for states in tests:
             excess, slowest = pairs.imbalance(states)
             slowest = slowest if states is not tests[0] else np.ones(len(excess))
-            miss = self._judge(excess, slowest, allowed, reason, lambda row: "some states")
+            miss = self._check_imbalance(
+                excess, slowest, allowed, reason, lambda row: "some states"
+            )
             self.residual = max(self.residual, miss)
         self._record(EXTENDED, max(error, miss))
         self.plain[automata] = False
         return True
 
-    def _judge(
+    def _check_imbalance(
         self, excess: Floats, slowest: Floats, allowed: float, reason: str, at: Callable[[int], str]
     ) -> float:
         """Refuse an imbalance, also one too small to notice beside the fast moves of its state."""
@@ -289,15 +291,15 @@ class Verification:
         if not self._is_finite(automata):
             raise NoProductForm(reason)
         enumeration = self.region.enumeration(automata)
-        enumeration.draw_on(self.candidate.budget)
+        enumeration.limit_by(self.candidate.budget)
         allowed = self.candidate.allowed[automata].sum()
-        for limit in (*_ENUMERATION_STAGES, enumeration.most, _MOST_BORROWED):
-            if limit == _MOST_BORROWED and not self._borrow_states(enumeration):
+        for limit in (*_ENUMERATION_STAGES, enumeration.most, _MOST_SEEDED):
+            if limit == _MOST_SEEDED and not self._seed_from_descriptor(enumeration):
                 break
             enumeration.grow(limit)
             log = self.region.weights(enumeration, groups)
             excess, slowest, residual = enumeration.imbalance(log)
-            self._judge(
+            self._check_imbalance(
                 excess, slowest, allowed, reason, lambda row: f"state {enumeration.describe(row)}"
             )
             if self._place_if_whole(enumeration, log, residual):
@@ -316,7 +318,7 @@ class Verification:
         self.residual = max(self.residual, residual)
         return True
 
-    def _borrow_states(self, enumeration: Enumeration) -> bool:
+    def _seed_from_descriptor(self, enumeration: Enumeration) -> bool:
         whole = len(enumeration.windows) == self.chains.count and self.cooperation.model.finite
         if (
             self.descriptor is None
@@ -326,7 +328,7 @@ class Verification:
         ):
             return False
         descriptor = self.descriptor()
-        if descriptor.shape[0] > min(_MOST_BORROWED, 8 * enumeration.most):
+        if descriptor.shape[0] > min(_MOST_SEEDED, 8 * enumeration.most):
             return False
         enumeration.seed(descriptor.states())
         return True
@@ -372,8 +374,8 @@ class Verification:
 
     def _check_conditioning(self) -> None:
         root = self.candidate.root
-        vague = root.error > _MOST_ERROR * 5 * (1 - self.candidate.decays.max())
-        if (vague or root.slack > self.region.gauges) and not self.approximate:
+        inaccurate = root.error > _MOST_ERROR * 5 * (1 - self.candidate.decays.max())
+        if (inaccurate or root.nullity > self.region.free_scales) and not self.approximate:
             raise NoProductForm(
                 "the network is so nearly closed, or so nearly falls apart, that its equations "
                 "do not fix the rates accurately"

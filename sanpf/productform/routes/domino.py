@@ -19,7 +19,7 @@ from sanpf.model.expressions import Expression
 from sanpf.model.labels import step_label
 from sanpf.model.model import Model
 from sanpf.productform.budget import Budget
-from sanpf.productform.equations.candidate import Candidate, Fault
+from sanpf.productform.equations.candidate import Candidate, Violation
 from sanpf.productform.equations.fixedpoint import System
 from sanpf.productform.isolation.chains import Chains
 from sanpf.productform.proof.verification import DescriptorSource, Verification
@@ -153,21 +153,22 @@ def symbol(step: int, unknowns: int) -> str:
 
 
 def _conclude(candidate: Candidate, descriptor: DescriptorSource) -> DominoSolution:
-    faults, error = candidate.constancy
-    if faults:
-        candidate.check_stable(_no_eigenvector(candidate, faults[0]))
-        raise NoProductForm(_no_eigenvector(candidate, faults[0]))
+    violations, error = candidate.constancy
+    if violations:
+        candidate.check_stable(_no_eigenvector(candidate, violations[0]))
+        raise NoProductForm(_no_eigenvector(candidate, violations[0]))
     check = Check("g·D̄ = Γ·g in each master, and g·Ē = Ω·g in each slave", error)
     return DominoSolution(Verification(candidate, {}, descriptor), [check])
 
 
-def _no_eigenvector(candidate: Candidate, fault: Fault) -> str:
-    unknown = candidate.system.names[fault.unknown]
+def _no_eigenvector(candidate: Candidate, violation: Violation) -> str:
+    unknown = candidate.system.names[violation.unknown]
     role, matrix = ("master", "D̄") if unknown.startswith("Γ") else ("slave", "Ē")
-    cause = "; no move of it enters that state" if fault.low == 0 else ""
+    cause = "; no move of it enters that state" if violation.low == 0 else ""
+    name = candidate.cooperation.names[violation.automaton]
     return (
-        f"the eigenvector condition for {unknown} fails in its {role}, automaton "
-        f"'{candidate.cooperation.names[fault.automaton]}': (g·{matrix})/g is {fault.high:.12g} in "
-        f"state {fault.high_state} but {fault.low:.12g} in state {fault.low_state}, a difference "
-        f"of {fault.error:.2g} relative{cause}"
+        f"the eigenvector condition for {unknown} fails in its {role}, automaton '{name}': "
+        f"(g·{matrix})/g is {violation.high:.12g} in state {violation.high_state} but "
+        f"{violation.low:.12g} in state {violation.low_state}, a difference of "
+        f"{violation.error:.2g} relative{cause}"
     )

@@ -1,7 +1,7 @@
 """Values of the free parameters at which a route's rate conditions hold.
 
-For any values, the fixed point with averaged reversed rates can be solved. What remains is how far
-each reversed rate strays from state to state. Gauss-Newton steps of least length take that to 0,
+For any values, the fixed point with averaged reversed rates can be solved. What remains is how much
+each reversed rate varies from state to state. Gauss-Newton steps of least length take that to 0,
 so where many values would do, the ones found lie near the starting values.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 from sanpf.errors import NoProductForm, SanpfError
 from sanpf.model.model import Model
 from sanpf.productform.equations.candidate import Candidate
-from sanpf.productform.equations.fixedpoint import NUDGE
+from sanpf.productform.equations.fixedpoint import DIFFERENCE_STEP
 from sanpf.productform.proof.verification import DescriptorSource
 from sanpf.productform.terms.cooperation import NONE
 from sanpf.productform.terms.shapes import Floats
@@ -26,8 +26,8 @@ from .verified import ProductForm
 Found = TypeVar("Found", bound=ProductForm)
 Fit = Callable[[Model], Candidate]
 
-_SHARES = (1, 0.999, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001)
-"""Shares of a step, in turn. 0.999 stays just inside a bound, such as a chance of 1."""
+_STEP_LENGTHS = (1, 0.999, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001)
+"""Steps of the line search. 0.999 stays just inside a bound, such as a chance of 1."""
 
 
 def with_free_parameters(
@@ -78,52 +78,52 @@ def _listed(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:.9g}" for name, value in values.items())
 
 
-def _strays(candidate: Candidate) -> Floats:
+def _residuals(candidate: Candidate) -> Floats:
     """The logarithm of each reversed rate in each state that it enters, less its mean."""
-    strays = [np.zeros(0)]
-    for ports in candidate.ports():
-        for row in ports.values[candidate.loads[ports.automata] == 0]:
+    residuals = [np.zeros(0)]
+    for rates in candidate.reversed_rates():
+        for row in rates.values[candidate.loads[rates.automata] == 0]:
             logs = np.log(row[row > 0])
-            strays.append(logs - logs.sum() / max(len(logs), 1))
-    return np.concatenate(strays)
+            residuals.append(logs - logs.sum() / max(len(logs), 1))
+    return np.concatenate(residuals)
 
 
 def _search(
     model: Model, fit: Fit, start: Mapping[str, float], fixed: Mapping[str, float]
 ) -> dict[str, float]:
-    def strays_at(point: Floats, like: Floats | None = None) -> Floats | None:
+    def residuals_at(point: Floats, like: Floats | None = None) -> Floats | None:
         values = dict(zip(start, point.tolist(), strict=True))
         try:
-            strays = _strays(fit(model.with_parameters({**values, **fixed})))
+            residuals = _residuals(fit(model.with_parameters({**values, **fixed})))
         except SanpfError:
             if like is None:
                 raise
             return None  # such as a chance above 1
-        return strays if like is None or strays.shape == like.shape else None
+        return residuals if like is None or residuals.shape == like.shape else None
 
     def moved(point: Floats, step: Floats) -> Floats:
         return np.where(point == 0, step, point * np.exp(step))  # a value keeps its sign
 
     point = np.array(list(start.values()))
-    strays = strays_at(point)
-    assert strays is not None
+    residuals = residuals_at(point)
+    assert residuals is not None
     for _ in range(60):
-        size = np.linalg.norm(strays)
-        if not len(point) or np.abs(strays).max(initial=0) < 1e-14:
+        size = np.linalg.norm(residuals)
+        if not len(point) or np.abs(residuals).max(initial=0) < 1e-14:
             break
-        slopes = np.zeros((len(strays), len(point)))
+        slopes = np.zeros((len(residuals), len(point)))
         for column, unit in enumerate(np.eye(len(point))):
-            for nudge in (NUDGE, -NUDGE):
-                if (near := strays_at(moved(point, nudge * unit), strays)) is not None:
-                    slopes[:, column] = (near - strays) / nudge
+            for delta in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
+                if (near := residuals_at(moved(point, delta * unit), residuals)) is not None:
+                    slopes[:, column] = (near - residuals) / delta
                     break
-        step = np.linalg.lstsq(slopes, -strays, rcond=1e-6)[0]
+        step = np.linalg.lstsq(slopes, -residuals, rcond=1e-6)[0]
         step /= max(1, np.abs(step).max() / 2)
-        for share in _SHARES if size > 1e-12 else _SHARES[:2]:
-            trial = moved(point, share * step)
-            if (new := strays_at(trial, strays)) is not None and np.linalg.norm(new) < size:
-                point, strays = trial, new
+        for length in _STEP_LENGTHS if size > 1e-12 else _STEP_LENGTHS[:2]:
+            trial = moved(point, length * step)
+            if (new := residuals_at(trial, residuals)) is not None and np.linalg.norm(new) < size:
+                point, residuals = trial, new
                 break
-        if np.linalg.norm(strays) > size * (1 - 1e-4 if size > 1e-12 else 0.5):
+        if np.linalg.norm(residuals) > size * (1 - 1e-4 if size > 1e-12 else 0.5):
             break
     return dict(zip(start, point.tolist(), strict=True))

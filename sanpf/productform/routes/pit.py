@@ -25,7 +25,7 @@ from sanpf.model.model import Model
 from sanpf.model.patterns import Reset
 from sanpf.model.synchronisations import Passive
 from sanpf.productform.budget import Budget
-from sanpf.productform.equations.candidate import Candidate, Fault
+from sanpf.productform.equations.candidate import Candidate, Violation
 from sanpf.productform.equations.fixedpoint import Average, System
 from sanpf.productform.isolation.chains import Chains
 from sanpf.productform.proof.verification import DescriptorSource, Verification
@@ -144,11 +144,11 @@ def _has_loop(entry: Passive) -> bool:
 
 
 def _conclude(candidate: Candidate, descriptor: DescriptorSource) -> PitSolution:
-    faults, error = candidate.constancy
+    violations, error = candidate.constancy
     unmet: dict[int, str] = {}
-    for fault in faults:
-        if fault.automaton not in unmet:
-            unmet[fault.automaton] = _uneven(candidate, fault)
+    for violation in violations:
+        if violation.automaton not in unmet:
+            unmet[violation.automaton] = _uneven(candidate, violation)
     for label in candidate.chains.blocking:
         receiver = candidate.cooperation.receiver[label]
         unmet.setdefault(receiver, candidate.chains.describe_blocking(label))
@@ -160,23 +160,24 @@ def _conclude(candidate: Candidate, descriptor: DescriptorSource) -> PitSolution
     return PitSolution(verified, [] if unmet or candidate.setting.guarded else checks)
 
 
-def _uneven(candidate: Candidate, fault: Fault) -> str:
-    label = candidate.cooperation.labels[fault.unknown]
-    name = candidate.cooperation.names[fault.automaton]
-    if fault.low > 0:
+def _uneven(candidate: Candidate, violation: Violation) -> str:
+    label = candidate.cooperation.labels[violation.unknown]
+    name = candidate.cooperation.names[violation.automaton]
+    if violation.low > 0:
         text = (
             f"the rate condition fails for label '{label}' in automaton '{name}': its reversed "
-            f"rate is {fault.high:.12g} in state {fault.high_state} but {fault.low:.12g} in state "
-            f"{fault.low_state}, a difference of {fault.error:.2g} relative"
+            f"rate is {violation.high:.12g} in state {violation.high_state} but "
+            f"{violation.low:.12g} in state {violation.low_state}, a difference of "
+            f"{violation.error:.2g} relative"
         )
     else:
         text = (
             f"the structural condition fails for label '{label}' in automaton '{name}': no move "
-            f"that sends it enters state {fault.low_state}, while its reversed rate is "
-            f"{fault.high:.12g} in state {fault.high_state}"
+            f"that sends it enters state {violation.low_state}, while its reversed rate is "
+            f"{violation.high:.12g} in state {violation.high_state}"
         )
-    terms = (t for t in candidate.chains.terms if t.automaton == fault.automaton)
-    if any(t.sends == fault.unknown and t.shape.pattern == Reset(busy=True) for t in terms):
+    terms = (t for t in candidate.chains.terms if t.automaton == violation.automaton)
+    if any(t.sends == violation.unknown and t.shape.pattern == Reset(busy=True) for t in terms):
         text += (
             "; a G- or F-reset cannot propagate, because it never leads to the empty state "
             "(an H-reset can)"

@@ -37,7 +37,7 @@ class _Side(NamedTuple):
     weight: float
     even: bool
     invisible: bool
-    climb: float
+    level_change: float
 
 
 def _check_events(model: Model) -> None:
@@ -89,7 +89,7 @@ def _options(event: Event, loose: bool) -> list[list[Part]]:
             passive = [_measure(Part(automaton, Moves((Scaled(ONE, pattern),))))]
         if all(side.weight >= 0 and (loose or _suits(active, side)) for side in passive):
             fit = active.entered + sum(s.enabled + s.even + s.invisible for s in passive)
-            rank = (-round(fit, 1), len(factors), active.climb)
+            rank = (-round(fit, 1), len(factors), active.level_change)
             ranked.append((rank, _assigned(active, passive, factors)))
     if not ranked:
         raise NoProductForm(
@@ -132,5 +132,5 @@ def _measure(part: Part) -> _Side:
         weight=weight,
         even=bool((sums[sums != 0] >= weight * (1 - NOTHING_MISSING)).all()),
         invisible=bool((targets == inside.source).all()),
-        climb=float(np.sign(found.level - window.level[found.source]).sum() / window.size),
+        level_change=float(np.sign(found.level - window.level[found.source]).sum() / window.size),
     )

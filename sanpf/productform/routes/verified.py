@@ -48,7 +48,7 @@ class ProductForm(Solution):
         self.network, self.method = verified.cooperation.model, method
         self.checks, self.notes = (*checks, *verified.checks), tuple(verified.notes)
         self.residual, self.approximate = verified.residual, verified.approximate
-        self.unique = self.candidate.root.slack <= len(self.candidate.setting.populations)
+        self.unique = self.candidate.root.nullity <= len(self.candidate.setting.populations)
         self.is_periodic = verified.region.is_periodic
         self.parameters: dict[str, float] = {}
 

@@ -35,7 +35,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 _MOST_NAMED = 1_000_000
 """Levels. No automaton is laid out further, unless a closed network fills it."""
-_LADDER = np.geomspace(1, HORIZON, 240).astype(np.int64)
+_GEOMETRIC_GRID = np.geomspace(1, HORIZON, 240).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ def split(coefficient: Expression, automaton: str) -> Split:
 
 
 class MoveShapes:
-    """Hands out one `MoveShape` for all patterns and factors that are alike."""
+    """Interns one `MoveShape` for all patterns and factors that are alike."""
 
     def __init__(self) -> None:
         self._known: dict[Hashable, MoveShape] = {}
@@ -105,17 +105,17 @@ class MoveShapes:
         return self._known[key]
 
 
-class Outlook(NamedTuple):
-    """How a shape behaves far out in an infinite space.
+class TailBehaviour(NamedTuple):
+    """How a shape behaves at the high levels of an infinite space.
 
     Attributes
     ----------
     reach
-        The last level that it singles out.
+        The last boundary level: one that its pattern names, or at which its factor switches.
     repeats
         Whether all levels past `reach` move alike.
     valid
-        Whether its factor stays a rate.
+        Whether its factor stays non-negative.
     """
 
     reach: int
@@ -133,7 +133,9 @@ def levels_past(level: int, factors: Iterable[Expression], space: StateSpace) ->
         [(OWN, 1), (OWN, -1)][: 1 + (space.low is None)],
     )
     turns = [at for f in own for side in sides for at in turning_levels(f, lambda _: space, side)]
-    far = np.append(level + SETTLING_MARGIN + _LADDER, [int(at) for at in turns if at > level])
+    far = np.append(
+        level + SETTLING_MARGIN + _GEOMETRIC_GRID, [int(at) for at in turns if at > level]
+    )
     return np.concatenate([level + np.arange(1, SETTLING_MARGIN), far, far + 1]).astype(np.int64)
 
 
@@ -147,11 +149,11 @@ def sample(space: StateSpace, levels: Integers) -> Window:
 
 
 @lru_cache(maxsize=1024)
-def outlook(shape: MoveShape, space: StateSpace) -> Outlook:
-    """What is proved of a shape far out."""
+def tail_behaviour(shape: MoveShape, space: StateSpace) -> TailBehaviour:
+    """What is proved of a shape at high levels."""
     reach, factor = shape.pattern.reach(space), shape.factor
     if not factor.reads:
-        return Outlook(reach, True, True)
+        return TailBehaviour(reach, True, True)
     try:
         last = max(reach, own_threshold(factor, space))
         levels = levels_past(min(last, _MOST_NAMED), [factor], space)
@@ -161,5 +163,5 @@ def outlook(shape: MoveShape, space: StateSpace) -> Outlook:
     valid = all((sample(space, sign * levels).evaluate(factor) >= 0).all() for sign in signs)
     settled = own_settling_level(factor, space, last + SETTLING_MARGIN // 2)
     if settled is None or settled > _MOST_NAMED:
-        return Outlook(min(last, _MOST_NAMED), False, valid)
-    return Outlook(max(settled - 1, reach), True, valid)
+        return TailBehaviour(min(last, _MOST_NAMED), False, valid)
+    return TailBehaviour(max(settled - 1, reach), True, valid)

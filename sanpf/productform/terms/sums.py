@@ -64,7 +64,7 @@ class Scaling(NamedTuple):
     exact: bool
 
 
-class Reading(NamedTuple):
+class FunctionOfSums(NamedTuple):
     """An expression whose variables are the totals of `sums`, each named by its position."""
 
     expression: Expression
@@ -72,7 +72,7 @@ class Reading(NamedTuple):
     exact: bool
 
     def at(self, *totals: Floats | Integers) -> Floats | None:
-        """Its values at these totals; None if they hang on how the model's sum is rounded."""
+        """Its values at these totals; None if they depend on how the model's sum is rounded."""
 
         def shifted(by: float) -> Floats:
             values = self.expression.evaluate(lambda total: totals[int(total.automaton)] + by)
@@ -90,7 +90,7 @@ class _NotLinear(Exception):
 
 
 class SumReader:
-    """Finds the sums in expressions, and hands out one `LinearSum` for all that are alike."""
+    """Finds the sums in expressions, and interns one `LinearSum` for all that are alike."""
 
     def __init__(self, cooperation: Cooperation) -> None:
         self.position, self.spaces = cooperation.position, cooperation.spaces
@@ -100,7 +100,7 @@ class SumReader:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_read": {}}  # its keys are addresses, which mean nothing in a copy
 
-    def read(self, expression: Expression) -> Reading | None:
+    def read(self, expression: Expression) -> FunctionOfSums | None:
         """The expression in terms of its largest linear parts, if it can be put so."""
         found: list[Scaling] = []
         sums: dict[LinearSum, int] = {}
@@ -126,7 +126,9 @@ class SumReader:
             return apply(node.operator, *(visit(part, depth + 1) for part in node.operands))
 
         try:
-            return Reading(visit(expression, 0), list(sums), all(each.exact for each in found))
+            return FunctionOfSums(
+                visit(expression, 0), list(sums), all(each.exact for each in found)
+            )
         except _NotLinear:
             return None
 
