@@ -25,7 +25,7 @@ from descriptors.solvers.occupation import Occupation, visited
 from descriptors.states.stateset import Patterned
 
 from .poisson import RATE_ERROR, Interval, Poisson, error_of
-from .slopes import slopes_of
+from .slopes import drift_of
 
 _SPREAD = 1e-12
 """Of r + Q h, relative. An elasticity as small as 1e-6 then keeps some six digits."""
@@ -45,17 +45,17 @@ class Gradient(NamedTuple):
 
         It raises `Escaping` if a move leaves the descriptor's states.
         """
-        moves, term = slopes_of(self.descriptor, terms)
+        moves, term = drift_of(self.descriptor, terms)
         sums = np.zeros((3, len(terms)))
         sums[2] = totals(term, moves.counts, len(terms))
         for column in self.columns:
-            sums[:2] += [totals(term, each, len(terms)) for each in moves.gains(*column)]
+            sums[:2] += [totals(term, each, len(terms)) for each in moves.weighted_sums(*column)]
         table: Vector = self.descriptor.comm.sum(sums).T
         return table
 
 
 class Total:
-    """From `start`: the `rates` earned during an `occupation`, and the `worth` of where it ends.
+    """From `start`: the `rates` earned during an `occupation`, and the terminal reward `worth`.
 
     Vectors are on the whole descriptor. Each true worth lies within `radius` of the one given.
     """
@@ -97,7 +97,7 @@ class Total:
         """An interval that holds the total. It aims at a relative `width`."""
         whole = self._sum(self.start)
         low = high = self._sum(self.start * self.worth) / whole
-        doubt = 2 * self._sum(self.start * self.radius)
+        margin = 2 * self._sum(self.start * self.radius)
         if occupation := self.occupation:
             part = occupation.part
             occupation.times([np.abs(self.earning)])
@@ -106,8 +106,8 @@ class Total:
             each = earned.over(self.poisson.bounds(part.leak, width / 2))
             share = self._sum(part.take(self.start)) / whole
             low, high = low + share * each.low, high + share * each.high
-            doubt += Fraction(2 * RATE_ERROR) * share * max(each.high, -each.low)
-        return Interval(low - doubt, high + doubt)
+            margin += Fraction(2 * RATE_ERROR) * share * max(each.high, -each.low)
+        return Interval(low - margin, high + margin)
 
     def gradient(self) -> Gradient:
         """How the total changes with the rates and the reward."""
@@ -117,8 +117,8 @@ class Total:
         # v is held as its difference from this mean, in which a long wait does not round.
         mean = occupation.total(self.earning) / occupation.mass
         h, rest, size = self.poisson.potential(self.earning - mean * part.leak, _SPREAD, _ENOUGH)
-        h, lost = two_sum(h, np.full(len(h), -self.poisson.hub(h)))
-        rest = rest + (lost - self.poisson.hub(rest))
+        h, lost = two_sum(h, np.full(len(h), -self.poisson.mean_at_restart(h)))
+        rest = rest + (lost - self.poisson.mean_at_restart(rest))
         outside = np.where(part.region.dense(self.descriptor.rows, bool), 0.0, self.worth - mean)
         times = part.embed(occupation.times([size]))
         return Gradient(

@@ -1,6 +1,6 @@
 """Linear maps from e to a rough h with -Q h = e, but for a constant.
 
-Sweeps take the errors that vary from state to state. The slow ones, of long queues and weak links,
+Sweeps smooth the errors that vary from state to state. The slow ones, of queues and weak couplings,
 are left to the aggregated chains of the stationary solvers, whose rates are averaged under the law.
 """
 
@@ -100,7 +100,7 @@ class _ColumnLevel:
             starts, targets = rates.indptr.astype(np.int64), rates.indices.astype(np.int32)
             self._matrix, self._shares = (starts, targets, rates.data, level.exits), law.copy()
             self._coarser = _ColumnLevel(*level.coarsened(self._shares))
-            self._aggregate, self._turns = level.aggregate, 1 + level.is_worth_two_turns
+            self._aggregate, self._coarse_cycles = level.aggregate, 1 + level.uses_w_cycle
 
     def cycle(self, e: Vector, h: Vector | None = None) -> Vector:
         if self._factors:
@@ -108,7 +108,7 @@ class _ColumnLevel:
         h, left = np.zeros(self.size) if h is None else h, np.empty(self.size)
         columns.relax(*self._matrix, e, h, left)
         coarse, change = totals(self._aggregate, left * self._shares, 0), None
-        for _ in range(self._turns):
+        for _ in range(self._coarse_cycles):
             change = self._coarser.cycle(coarse, change)
         columns.prolong(self._aggregate, change, h)
         columns.relax(*self._matrix, e, h, _NOTHING)

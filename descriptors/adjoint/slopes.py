@@ -1,4 +1,4 @@
-"""A chain's moves, each weighed by the change of a column along it.
+"""The drift Q h of a column h: each move's rate times the change of h along it.
 
 Written as Σⱼ qᵢⱼ (hⱼ - hᵢ), the product Q h has no diagonal to cancel. Its rounding is in
 proportion to the terms themselves, and so is the effect of any error in the rates.
@@ -26,7 +26,7 @@ class Escaping(InvalidInput):
     """Some term leads out of the descriptor's states."""
 
 
-class Slopes:
+class Drift:
     """The moves along some `edges` that leave this process's states of a descriptor."""
 
     def __init__(self, descriptor: Descriptor, edges: Edges, blocks: Sequence[Block]) -> None:
@@ -73,13 +73,13 @@ class Slopes:
 
         net, whole = np.zeros(size), np.zeros(size)
         self._in_threads(
-            lambda part: differences.slopes(
+            lambda part: differences.drift(
                 self._tasks[part], weights[part], *self._entries, h, net, whole
             )
         )
         return net, whole
 
-    def gains(self, x: Vector, h: Vector, rest: Vector) -> tuple[Vector, Vector]:
+    def weighted_sums(self, x: Vector, h: Vector, rest: Vector) -> tuple[Vector, Vector]:
         """For each edge, Σ xᵢ qᵢⱼ (gⱼ - gᵢ) with g = h + rest, and the sum of absolute values."""
         h, rest, count = self._with_halo(h), self._with_halo(rest), len(self._tasks)
         if self._is_small:
@@ -91,7 +91,7 @@ class Slopes:
 
             net, whole = np.empty(count), np.empty(count)
             self._in_threads(
-                lambda part: differences.gains(
+                lambda part: differences.weighted_sums(
                     self._tasks[part], *self._entries, x, h, rest, net[part], whole[part]
                 )
             )
@@ -126,7 +126,7 @@ def most_moves(layout: Layout) -> int:
     return int(totals(layout.edges.source, widest[layout.edges.block], 1).max())
 
 
-def slopes_of(descriptor: Descriptor, terms: Sequence[Term]) -> tuple[Slopes, Indices]:
+def drift_of(descriptor: Descriptor, terms: Sequence[Term]) -> tuple[Drift, Indices]:
     """Other terms on a descriptor's states, and the term of each of this process's edges."""
     states = descriptor.layout.states
     expansion = Expansion(states.grid, terms)
@@ -154,5 +154,5 @@ def slopes_of(descriptor: Descriptor, terms: Sequence[Term]) -> tuple[Slopes, In
         if (place < 0).any():
             raise Escaping("a move leads to a state that is not reachable")
         blocks.append(Block(source, place, weight, (len(states.sets[own]), len(members))))
-    moves = Slopes(descriptor, Edges(found.source, target, block, found.weight), blocks)
+    moves = Drift(descriptor, Edges(found.source, target, block, found.weight), blocks)
     return moves, found.term[moves.numbers]

@@ -27,10 +27,10 @@ def relax(start: Any, target: Any, rate: Any, exits: Any, e: Any, h: Any, left: 
 
 
 @kernel
-def restrict(aggregate: Any, weights: Any, e: Any, slopes: Any, sums: Any) -> None:
-    """Add each state's weighted ``e + slopes`` to the sum of its aggregate."""
+def restrict(aggregate: Any, weights: Any, e: Any, drift: Any, sums: Any) -> None:
+    """Add each state's weighted ``e + drift`` to the sum of its aggregate."""
     for state in range(len(aggregate)):
-        sums[U(aggregate[state])] += weights[state] * (e[state] + slopes[state])
+        sums[U(aggregate[state])] += weights[state] * (e[state] + drift[state])
 
 
 @kernel

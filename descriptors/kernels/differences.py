@@ -16,7 +16,7 @@ U = np.uint64
 
 
 @strict_kernel
-def slopes(
+def drift(
     tasks: Any, weights: Any, source: Any, target: Any, rate: Any, h: Any, net: Any, size: Any
 ) -> None:
     """Add qᵢⱼ (hⱼ - hᵢ) to ``net[i]``, and its absolute value to ``size[i]``."""
@@ -30,7 +30,7 @@ def slopes(
 
 
 @strict_kernel
-def gains(
+def weighted_sums(
     tasks: Any, source: Any, target: Any, rate: Any, x: Any, h: Any, rest: Any, net: Any, size: Any
 ) -> None:
     """For each task, Σ xᵢ bᵢⱼ (gⱼ - gᵢ) with g = h + rest, and the sum of the absolute values."""

@@ -18,7 +18,7 @@ PIECE = 1024
 """Entries. The buffer and a piece of each vector then stay in the first-level cache."""
 _SCALE = 2.0**50
 """A factor that lifts small probabilities into the middle of single precision's range."""
-CHANGE, MASS, STEP, RESPONSE, SQUARE, TALLIES = range(6)
+CHANGE, MASS, STEP, RESPONSE, SQUARE, FIRST_PRODUCT = range(6)
 
 
 @kernel
@@ -26,7 +26,7 @@ def absorb(
     first: int, stop: int, x: Any, image: Any, weights: Any,
     images: Any, residuals: Any, slot: int, count: int, buffer: Any, sums: Any,
 ) -> None:  # fmt: skip
-    """Complete a slot, and add to `sums` the tallies, then three products for each slot."""
+    """Complete a slot, and add to `sums` the norms, then three products for each slot."""
     weighted = len(weights) > 0
     new_image, new_residual = images[max(slot, 0)], residuals[max(slot, 0)]
     for start in range(first, stop, PIECE):
@@ -57,9 +57,9 @@ def absorb(
                 with_new += value * new_residual[at + i]
                 with_residual += value * buffer[i]
                 along += np.float64(old_image[at + i]) * buffer[i]
-            sums[TALLIES + 3 * other] += with_new
-            sums[TALLIES + 3 * other + 1] += with_residual
-            sums[TALLIES + 3 * other + 2] += along
+            sums[FIRST_PRODUCT + 3 * other] += with_new
+            sums[FIRST_PRODUCT + 3 * other + 1] += with_residual
+            sums[FIRST_PRODUCT + 3 * other + 2] += along
 
 
 @kernel

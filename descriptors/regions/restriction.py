@@ -35,7 +35,7 @@ def restrict(layout: Layout, region: Patterned) -> Layout:
     ]
     edges = Edges(new_row[edges.source], new_row[edges.target], groups, edges.weight)
     inner_exit = restrict_vector(layout.inner_exit, region)
-    return _without_idle_edges(Layout(states, edges, blocks, layout.row_exit[rows], inner_exit))
+    return _without_empty_edges(Layout(states, edges, blocks, layout.row_exit[rows], inner_exit))
 
 
 def restrict_vector(vector: Patterned, region: Patterned) -> Patterned:
@@ -56,10 +56,10 @@ def without_slow_moves(layout: Layout, least: float) -> Layout:
     for edge in firsts:
         block = layout.blocks[edges.block[edge]]
         blocks.append(block.select(block.weight >= least / edges.weight[edge]))
-    return _without_idle_edges(replace(layout, edges=edges._replace(block=groups), blocks=blocks))
+    return _without_empty_edges(replace(layout, edges=edges._replace(block=groups), blocks=blocks))
 
 
-def _without_idle_edges(layout: Layout) -> Layout:
+def _without_empty_edges(layout: Layout) -> Layout:
     return replace(layout, edges=layout.edges.select(layout.block_sizes[layout.edges.block] > 0))
 
 

@@ -58,7 +58,7 @@ class Aggregated(ABC):
 
     count: int
     table_size: int
-    stretch = False
+    overcorrect = False
 
     def __init__(self, descriptor: Descriptor, restart: Restart | None) -> None:
         self.restart, self.descriptor = restart, descriptor
@@ -153,7 +153,7 @@ class Aggregated(ABC):
         if thorough:
             self.level.regroup()
         for _ in range(_THOROUGH_CYCLES if thorough else 1):
-            self.level.cycle(law, self.stretch)
+            self.level.cycle(law, self.overcorrect)
         return law
 
     def scale(self, x: Vector, by_row: Vector, by_member: Vector) -> None:

@@ -3,7 +3,7 @@
 Summing a law over the inner group of dimensions leaves a small chain on the outer group, whose
 rates are averaged under that law; and the other way round. Each small chain is solved, exactly
 or by multilevel cycles, and the law is rescaled to match. That removes the slow errors of long
-queues and weak links within either group. From a uniform law it gives the mean-field product.
+queues and weak couplings within either group. From a uniform law it gives the mean-field product.
 
 Slow errors in how the groups depend on each other are left. A third chain removes those, where
 that is needed: its states are pairs of a few outer and a few inner states.
@@ -37,17 +37,17 @@ class Aggregation:
         self._pairs: PairChain | None = None
 
     @property
-    def can_deepen(self) -> bool:
+    def can_add_pairs(self) -> bool:
         """Whether a chain of pairs is yet to be added."""
         return len(self._groups) == 2 and self._pairs is None
 
-    def deepen(self, x: Vector) -> None:
+    def add_pairs(self, x: Vector) -> None:
         """Add the chain of pairs to later corrections, with aggregates that suit this law."""
         outer, inner = self._groups
         assert isinstance(inner, InnerChain)
-        ladders = outer.aggregates(x), inner.aggregates(x)
-        while math.prod(len(own[0]) / (own[0].max() + 1) for own in ladders) < _STATES_PER_PAIR:
-            if not (longer := [own for own in ladders if len(own) > 1]):
+        hierarchies = outer.aggregates(x), inner.aggregates(x)
+        while math.prod(len(own[0]) / (own[0].max() + 1) for own in hierarchies) < _STATES_PER_PAIR:
+            if not (longer := [own for own in hierarchies if len(own) > 1]):
                 break
             # The groups take turns, since a slow error may vary along either.
             min(
@@ -58,7 +58,7 @@ class Aggregation:
                 ),
             ).pop(0)
         self._pairs = PairChain(
-            outer.descriptor, outer.restart, ladders[0][0], ladders[1][0][inner.number]
+            outer.descriptor, outer.restart, hierarchies[0][0], hierarchies[1][0][inner.number]
         )
 
     def chains(self, x: Vector) -> Iterator[tuple[Any, Vector, csc_array, Vector, bool]]:

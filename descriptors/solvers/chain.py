@@ -29,7 +29,7 @@ Map = Callable[[Vector, Vector], Any]
 
 DAMPED = (0.9, 0.9)
 """Relaxation factors, there and back. On a periodic chain a plain sweep may only swap two halves,
-and two sweeps would then look like rest."""
+and two sweeps would then look like convergence."""
 SMOOTHING = (0.7, *[1.0] * 7)
 """Relaxation factors. One damped sweep breaks a period; eight sweeps outweigh a correction's
 cost."""
@@ -39,7 +39,7 @@ _SHARE = 0.7
 """Of a correction's logarithm. Where moves come in cycles, a whole one overshoots up to twofold."""
 _NEAR = 0.1
 """L1 distance. A correction that moves the law by less is well within the limit on its factors."""
-_MOST_APPROACHING = 12
+_MOST_FIRST_CORRECTIONS = 12
 """Corrections. Where so many have not come near, acceleration does better."""
 
 
@@ -101,14 +101,14 @@ class Chain:
         return apply
 
     @cached_property
-    def brevity(self) -> int:
+    def sweep_divisor(self) -> int:
         """Into how many iterations the sweeps of `SMOOTHING` are best divided."""
         work = self.descriptor.comm.sum(self.descriptor.engine.work)
         return 2 if work > _COSTLY_SWEEP * self.size else 1
 
-    def smoothed_aggregation(self, brevity: int = 1) -> Map:
+    def smoothed_aggregation(self, sweep_divisor: int = 1) -> Map:
         """Sweeps, then a correction from the aggregated chains."""
-        sweeps = self.sweeps(SMOOTHING[: len(SMOOTHING) // brevity])
+        sweeps = self.sweeps(SMOOTHING[: len(SMOOTHING) // sweep_divisor])
 
         def apply(x: Vector, out: Vector) -> None:
             sweeps(x, out)
@@ -116,11 +116,11 @@ class Chain:
 
         return apply
 
-    def approach(self, x: Vector) -> None:
+    def first_guess(self, x: Vector) -> None:
         """Bring a law near the stationary one, by corrections that are not limited."""
-        for count in range(_MOST_APPROACHING):
+        for count in range(_MOST_FIRST_CORRECTIONS):
             announce("aggregation, first guess", count)
-            # Whole corrections may swing between two extremes, and half of one ends in between.
+            # Whole corrections may oscillate between two extremes, and half of one ends in between.
             if self.aggregation.correct(x, thorough=True, share=1.0 if count < 2 else 0.5) < _NEAR:
                 return
             self.sweeps(SMOOTHING)(x, x)

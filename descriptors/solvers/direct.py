@@ -59,7 +59,7 @@ def may_be_planar(states: int, length: int) -> bool:
     return FLOPS_PER_CUBED_CUT * (states / length) ** 3 <= _FLOPS_PER_STATE * states
 
 
-def is_bulky(run: Run) -> bool:
+def has_large_separators(run: Run) -> bool:
     """Whether the chain is like a grid of three or more dimensions, so that no cut is small."""
     layout, size = run.chain.descriptor.layout, run.chain.size
     if layout.transitions <= _FLAT_MOVES * size:

@@ -43,7 +43,7 @@ _PLANAR_MOVES = 8
 """Moves from a state, on average: one to each neighbour in a plane grid, diagonals included."""
 _ONE_RANK_STATES = 100
 """States. So few would leave some ranks without a row, and are solved exactly on each."""
-_PATIENCE = 150
+_ITERATION_BUDGET = 150
 """Iterations of aggregation. Setting up and running multilevel costs about as much."""
 _NEGLIGIBLE = 1e20 * FLOOR
 """Probability. Entries this near the floor are made of it, so they are set to 0."""
@@ -99,18 +99,18 @@ def refine(run: Run, watched: Sequence[Vector]) -> bool:
             run.weights = None
         if run.exact:
             return True
-    raise run.failure("could not settle the probability of a rare event")
+    raise run.failure("did not converge on the probability of a rare event")
 
 
 def _solve(run: Run) -> None:
     failures: list[DescriptorError] = []
-    for number, (name, solver, patience) in enumerate(_candidates(run)):
-        if number < run.given_way:
+    for number, (name, solver, budget) in enumerate(_candidates(run)):
+        if number < run.failed_solvers:
             continue
-        run.solver, run.patience = name, patience
+        run.solver, run.budget = name, budget
         try:
             _apply(solver, run)
-            run.given_way = number
+            run.failed_solvers = number
             return
         except (NotConverged, TooLarge) as failure:
             failures.append(failure.with_traceback(None))
@@ -133,7 +133,7 @@ def _solve(run: Run) -> None:
 
 
 def _candidates(run: Run) -> Iterator[tuple[str, Solver, float]]:
-    """The solvers to try in turn, each with its patience."""
+    """The solvers to try in turn, each with its budget of iterations."""
     if run.settings.solver != "auto":
         yield run.settings.solver, SOLVERS[run.settings.solver], math.inf
         return
@@ -152,16 +152,16 @@ def _candidates(run: Run) -> Iterator[tuple[str, Solver, float]]:
     # One long dimension may hold many variables, so there the graph must decide.
     if size > COMPILE_ABOVE and (thin or planar) and len(descriptor.rows) == 1:
         with suppress(TooLarge):
-            thin, planar = (False, False) if direct.is_bulky(run) else (thin, planar)
+            thin, planar = (False, False) if direct.has_large_separators(run) else (thin, planar)
     if size <= COMPILE_ABOVE or thin:
         yield "gth", partial(direct.gth, max_flops=QUICK_FLOPS), math.inf
     # With one row, the aggregated chain is the whole chain, and each iteration is costly.
     if planar and len(descriptor.rows) == 1:
         yield "gth", direct.planar_gth, math.inf
-    yield "aggregation", iterative.aggregation, _PATIENCE
+    yield "aggregation", iterative.aggregation, _ITERATION_BUDGET
     if planar and len(descriptor.rows) > 1:
         yield "gth", direct.planar_gth, math.inf
-    yield "multilevel", iterative.multilevel, 4 * _PATIENCE
+    yield "multilevel", iterative.multilevel, 4 * _ITERATION_BUDGET
     if size <= LAST_RESORT_STATES:
         yield "gth", partial(direct.gth, max_flops=LAST_RESORT_FLOPS), math.inf
     yield "aggregation", iterative.aggregation, math.inf

@@ -25,9 +25,9 @@ from .run import Run
 
 _DECADES = 4
 """Powers of ten. Over so long a fall, the slowest mode has shown itself."""
-_CAUTIOUS = 1e4
+_ASSUMED_AMPLIFICATION = 1e4
 """Error over change. It is assumed until measured, and covers modes as slow as 1 - 1e-4."""
-_LEAST = 4.0
+_LEAST_AMPLIFICATION = 4.0
 """Error over change. A margin for chains whose iterates show no slow mode at all."""
 _ENOUGH_ITERATES = 8
 """Iterates. Anderson's history has been filled and turned over once by then."""
@@ -64,23 +64,23 @@ def iterate(
     limit: int | None = None,
     is_done: Callable[[Vector, float], bool] | None = None,
     aggregating: bool = False,
-    haste: int = 0,
+    most_remaining: int = 0,
 ) -> bool:
     """Iterate until the error estimate is within the tolerance, or `limit` times; say which.
 
     `depth` past iterates are mixed into each step. Raises `NotConverged` on a breakdown or stall.
-    ``is_done(image, change)``, if given, replaces the stopping rule. With `haste`, it gives way
-    as soon as it looks like taking so many more iterations.
+    ``is_done(image, change)``, if given, replaces the stopping rule. It stops early if, at its rate
+    of convergence, it would need over `most_remaining` more iterations.
 
-    An `aggregating` map is not linear, and nearly keeps a law in which one well is starved. Plain
-    steps lead away from that law, but the mix would home in on it, and so is turned round.
+    An `aggregating` map is not linear, and nearly keeps a law in which one well is empty. Plain
+    steps lead away from that law, but Anderson's would converge to it, and so are reversed.
     """
-    x, mixer = run.law, _Mixer(run, depth)
+    x, mixer = run.law, _Anderson(run, depth)
     np.maximum(x, FLOOR, out=x)
     image = np.zeros(len(x))
     changes: list[float] = []
     factors: list[float] = []
-    inherited = run.amplification.get(run.solver, _CAUTIOUS)
+    inherited = run.amplification.get(run.solver, _ASSUMED_AMPLIFICATION)
     error, most = 0.0, run.settings.max_iterations
     for count in range(1, min(limit or most, most) + 1):
         apply(x, image)
@@ -94,27 +94,28 @@ def iterate(
             run.amplification[run.solver] = amplification
         # A sudden fall may have uncovered a slower mode, which only the next iterate will show.
         error = max(
-            amplification * changes[-1], min(error / _FASTEST_FALL, _CAUTIOUS * changes[-1])
+            amplification * changes[-1],
+            min(error / _FASTEST_FALL, _ASSUMED_AMPLIFICATION * changes[-1]),
         )
         done = is_done(image, change) if is_done else error <= run.settings.tol
         if done:
             np.maximum(image, FLOOR, out=x)
         else:
-            mixer.advance(x, image, wary=aggregating and change > _NEARLY_LINEAR)
+            mixer.advance(x, image, safeguarded=aggregating and change > _NEARLY_LINEAR)
         run.report(error)
         if done:
             return True
-        if haste and _is_slow(changes, error / run.settings.tol, haste):
+        if most_remaining and _is_slow(changes, error / run.settings.tol, most_remaining):
             return False
         if not is_done:
-            _check_pace(run, changes, error)
+            _check_convergence_rate(run, changes, error)
     if limit is None or limit > most:
         raise run.failure(f"reached an error of {run.error:.1e} in {len(changes)} iterations")
     return False
 
 
 def _amplification(changes: list[float], factors: list[float], inherited: float) -> float:
-    largest, ceiling = _LEAST, changes[-1] * 10**_DECADES
+    largest, ceiling = _LEAST_AMPLIFICATION, changes[-1] * 10**_DECADES
     for change, factor in zip(changes[:-400:-1], factors[:-400:-1], strict=True):
         largest = max(largest, factor)
         if change > ceiling:
@@ -123,7 +124,7 @@ def _amplification(changes: list[float], factors: list[float], inherited: float)
 
 
 def _is_slow(changes: list[float], to_gain: float, allowed: int) -> bool:
-    """Whether the pace of the last few iterates would take more than those `allowed`."""
+    """Whether, at the latest rate of convergence, it needs more iterates than are `allowed`."""
     if len(changes) < _ENOUGH_ITERATES:
         return False
     few = _ENOUGH_ITERATES // 2
@@ -131,19 +132,19 @@ def _is_slow(changes: list[float], to_gain: float, allowed: int) -> bool:
     return gained * allowed < few * math.log(to_gain)
 
 
-def _check_pace(run: Run, changes: list[float], error: float) -> None:
-    """Give up if, at the pace of the second half of the iterations, the end is too far off."""
+def _check_convergence_rate(run: Run, changes: list[float], error: float) -> None:
+    """Give up if the rate over the second half of the iterations would exceed the budget."""
     count = len(changes)
     if count < STALL_WINDOW or count % 10:
         return
     gained = math.log(min(changes[: count // 2]) / min(changes[count // 2 :]))
     needed = math.log(error / run.settings.tol) * count / 2 / max(gained, 1e-12)
-    hopeless = needed > run.settings.max_iterations and count >= 10 * STALL_WINDOW
-    if hopeless or needed > run.patience:
+    out_of_reach = needed > run.settings.max_iterations and count >= 10 * STALL_WINDOW
+    if out_of_reach or needed > run.budget:
         raise run.failure(f"stalled at an estimated error of {error:.1e} after {count} iterations")
 
 
-class _Mixer:
+class _Anderson:
     """The past differences of images and residuals, and their least-squares mix."""
 
     def __init__(self, run: Run, depth: int) -> None:
@@ -165,13 +166,13 @@ class _Mixer:
         kernels = self.kernels
 
         def task(part: tuple[int, int]) -> Any:
-            sums, buffer = np.zeros(kernels.TALLIES + 3 * self.count), np.empty(kernels.PIECE)
+            sums, buffer = np.zeros(kernels.FIRST_PRODUCT + 3 * self.count), np.empty(kernels.PIECE)
             history = (*self.past, self.slot, self.count)
             kernels.absorb(*part, x, image, self.weights, *history, buffer, sums)
             return sums
 
         sums = self.comm.sum(sum(self.in_threads(task, self.parts)))
-        products, self.target, self.along = sums[kernels.TALLIES :].reshape(-1, 3).T
+        products, self.target, self.along = sums[kernels.FIRST_PRODUCT :].reshape(-1, 3).T
         self.square = sums[kernels.SQUARE]
         self.gram[self.slot, : self.count] = self.gram[: self.count, self.slot] = products
         with np.errstate(all="ignore"):
@@ -179,12 +180,12 @@ class _Mixer:
             response = sums[kernels.RESPONSE]
             return float(change), float(sums[kernels.STEP] / response) if response else 0.0
 
-    def advance(self, x: Vector, image: Vector, wary: bool) -> None:
-        """Overwrite x with the next iterate. A `wary` step never goes against the plain one."""
+    def advance(self, x: Vector, image: Vector, safeguarded: bool) -> None:
+        """Overwrite x with the next iterate. A `safeguarded` step never opposes the plain one."""
         mix = np.zeros(0)
         if self.mixes and self.count:
             mix = mixture(self.gram[: self.count, : self.count], self.target)
-            if wary and mix @ self.along > self.square:
+            if safeguarded and mix @ self.along > self.square:
                 mix = -mix
         self.slot = (self.slot + 1) % len(self.gram)
         self.count = max(self.count, self.slot + 1)

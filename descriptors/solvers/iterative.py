@@ -18,7 +18,7 @@ from descriptors.settings import CLEAR_OF_FLOOR, FLOOR
 from .chain import DAMPED, SMOOTHING, Map
 from .iteration import STALL_WINDOW, affordable_depth, iterate
 from .run import Run
-from .safeguards import confirm, refuse_weak_links, spread_out
+from .safeguards import confirm, dispersed_start, refuse_weak_coupling
 
 _DEPTH = 5
 """Past iterates in Anderson's mix. Each costs a vector of memory, and more gain little."""
@@ -33,9 +33,9 @@ _KRYLOV_STEPS = 20
 """Steps between restarts. GMRES keeps a vector for each, and 20 is SciPy's own default."""
 _MULTILEVEL_BYTES_PER_MOVE = 90
 """Bytes. The explicit matrix, its flows, and all the coarser levels, at their peak."""
-_SETTLED_RATIO = 1.05
+_CONVERGED_RATIO = 1.05
 """The largest factor by which a cycle moves any state. A well that still fills grows faster."""
-_MOST_SETTLING = 120
+_MOST_ENTRYWISE_CYCLES = 120
 """Cycles. A well fills within a few, but the far tails of a spiralling flow take many dozens."""
 
 
@@ -43,24 +43,26 @@ def aggregation(run: Run) -> None:
     """Gauss-Seidel sweeps and aggregation along the automata, under Anderson acceleration."""
     chain = run.chain
     depth = affordable_depth(run, _DEPTH, _VECTORS)
-    refuse_weak_links(run)
+    refuse_weak_coupling(run)
     # One row is its own aggregated chain, which is costly to group, so sweeps are tried alone.
     if len(chain.descriptor.layout.states.rows) == 1:
         before = run.law.copy(), run.error, dict(run.amplification)
         with suppress(NotConverged):
-            if iterate(run, chain.sweeps(2 * SMOOTHING), depth, haste=_SWEEPS_ALONE):
+            if iterate(run, chain.sweeps(2 * SMOOTHING), depth, most_remaining=_SWEEPS_ALONE):
                 return confirm(run)
         run.vector, run.error, run.amplification = before
     if not run.error <= run.settings.tol:
-        chain.approach(run.law)
+        chain.first_guess(run.law)
     step = partial(iterate, run, aggregating=True)
-    if not chain.aggregation.can_deepen:
+    if not chain.aggregation.can_add_pairs:
         step(chain.smoothed_aggregation(), depth)
     elif not step(
-        chain.smoothed_aggregation(chain.brevity), depth, haste=STALL_WINDOW * chain.brevity
+        chain.smoothed_aggregation(chain.sweep_divisor),
+        depth,
+        most_remaining=STALL_WINDOW * chain.sweep_divisor,
     ):
         with suppress(OutOfMemory):
-            chain.aggregation.deepen(run.law)
+            chain.aggregation.add_pairs(run.law)
         depth = affordable_depth(run, depth, _VECTORS - 1)
         step(chain.smoothed_aggregation(), depth)
     confirm(run)
@@ -76,36 +78,36 @@ def multilevel(run: Run) -> None:
     require_memory(_MULTILEVEL_BYTES_PER_MOVE * moves + 100 * chain.size, "the multilevel solver")
     top = Level.of(chain.rates())
 
-    def apply(x: Vector, out: Vector, stretch: bool = True) -> None:
+    def apply(x: Vector, out: Vector, overcorrect: bool = True) -> None:
         law = np.maximum(x, FLOOR)
         if chain.restart:
             law = np.append(law, law @ chain.restart.leak / chain.descriptor.layout.fastest_exit)
-        top.cycle(law, stretch)
+        top.cycle(law, overcorrect)
         np.divide(law[: chain.size], law[: chain.size].sum(), out=out)
 
-    # Stretched corrections suit long queues but overshoot between wells, and so can acceleration.
-    # In steep tails they keep the rarest states swinging.
-    plain = partial(apply, stretch=False)
+    # Over-correction suits long queues but overshoots between wells, and so can acceleration.
+    # In steep tails it keeps the rarest states oscillating.
+    plain = partial(apply, overcorrect=False)
     if not run.confirmed:
-        run.vector = spread_out(run).law
-        _settle(run, plain, top.regroup)
+        run.vector = dispersed_start(run).law
+        _converge_entrywise(run, plain, top.regroup)
         run.confirmed = True
     for cycle, depth in ((apply, _DEPTH), (plain, _DEPTH), (plain, 0)):
         # Each trial ends before a stall would be declared, so that the next gets its turn.
         if iterate(run, cycle, depth, limit=STALL_WINDOW - 1):
             return
         top.regroup()
-        _settle(run, plain, lambda: None)
+        _converge_entrywise(run, plain, lambda: None)
     iterate(run, apply, _DEPTH)
 
 
-def _settle(run: Run, apply: Map, regroup: Callable[[], None]) -> None:
+def _converge_entrywise(run: Run, apply: Map, regroup: Callable[[], None]) -> None:
     """Cycle until even the rarest states have nearly their final probability.
 
     A well that holds next to nothing yet shows only in them, and not in the L1 change.
     """
     law, image = run.law, np.empty(run.chain.size)
-    for cycle in range(_MOST_SETTLING):
+    for cycle in range(_MOST_ENTRYWISE_CYCLES):
         if cycle & (cycle - 1) == 0 and cycle != 1:
             regroup()
         apply(law, image)
@@ -113,9 +115,9 @@ def _settle(run: Run, apply: Map, regroup: Callable[[], None]) -> None:
         moved = np.abs(np.log(image[seen] / law[seen])).max()
         law[:] = image
         run.report(max(float(moved), 1.0))
-        if cycle >= 2 and moved < np.log(_SETTLED_RATIO):
+        if cycle >= 2 and moved < np.log(_CONVERGED_RATIO):
             return
-    raise run.failure("could not settle the rarest states, among which a well may hide")
+    raise run.failure("did not converge in the rarest states, which may hold a well")
 
 
 def power(run: Run) -> None:
@@ -168,7 +170,7 @@ def _krylov(run: Run, method: Callable[..., Any], vectors: int, **options: int) 
 
 def _plain(run: Run, apply: Map, vectors: int = _VECTORS) -> None:
     affordable_depth(run, 0, vectors)
-    refuse_weak_links(run)
+    refuse_weak_coupling(run)
     iterate(run, apply, depth=0)
     confirm(run)
 

@@ -113,12 +113,12 @@ class Limit:
         runs = zip(self._runs, self._parts, strict=True)
         changed = [refine(run, [part.take(weights)]) for run, part in runs]
         if self.passage and not self.passage.run.exact:
-            # What matters in a transient state is its rate into the classes, by their worth.
-            worth = weights * self._sinks.dense(self.descriptor.rows)
+            # What matters in a transient state is its rate into the classes, times their means.
+            terminal = weights * self._sinks.dense(self.descriptor.rows)
             for run, part in zip(self._runs, self._parts, strict=True):
                 mean = part.descriptor.inner(run.law, part.take(weights))
-                worth += mean * part.region.dense(self.descriptor.rows)
-            rates = self.passage.part.take(self.descriptor.multiply_right(worth))
+                terminal += mean * part.region.dense(self.descriptor.rows)
+            rates = self.passage.part.take(self.descriptor.multiply_right(terminal))
             changed.append(refine(self.passage.run, [rates]))
         if any(changed):
             self._assemble()

@@ -1,7 +1,7 @@
 """Multilevel aggregation of an explicit chain (Horton and Leutenegger).
 
 States are merged along their strongest flows, about four into one, level after level. A cycle
-smooths the law, solves the chain of the aggregates for their masses, and rescales. Weak links
+smooths the law, solves the chain of the aggregates for their masses, and rescales. Weak couplings
 survive to the coarsest level, where state reduction balances them exactly. All steps multiply
 and add positive numbers, so rare states converge along with the others.
 """
@@ -19,10 +19,10 @@ from descriptors.settings import FLOOR
 
 _COARSEST = 64
 """States. Dense state reduction of so few costs less than one more level."""
-_STRETCH = 0.4
+_OVERCORRECTION = 0.4
 """Share of a correction that is added again, since constant ones fall short on smooth errors."""
-_MOST_STRETCH = 0.3
-"""Share of an aggregate's mass. A bound on the stretch, which keeps the masses positive."""
+_MOST_OVERCORRECTION = 0.3
+"""Share of an aggregate's mass. A bound on the over-correction, which keeps the masses positive."""
 
 
 class Level:
@@ -67,7 +67,7 @@ class Level:
     def aggregates(self, x: Vector) -> list[Indices]:
         """Each state's aggregate at each level, its own first, as the flows under x group them."""
         self.regroup()
-        self.cycle(x.copy(), stretch=False)
+        self.cycle(x.copy(), overcorrect=False)
         found, level = [np.arange(self.size)], self
         while level.coarser:
             found.append(level.aggregate[found[-1]].astype(np.int64))
@@ -80,7 +80,7 @@ class Level:
         return self.size <= _COARSEST
 
     @property
-    def is_worth_two_turns(self) -> bool:
+    def uses_w_cycle(self) -> bool:
         """Whether two cycles of the coarser level cost less than its own sweeps."""
         assert self.coarser
         return not self.coarser.is_coarsest and len(self.coarser.rate) < 0.45 * len(self.rate)
@@ -93,7 +93,7 @@ class Level:
         coarser.set_rates(rate[:-1])
         return coarser, mass
 
-    def cycle(self, x: Vector, stretch: bool = True) -> None:
+    def cycle(self, x: Vector, overcorrect: bool = True) -> None:
         """Improve a positive law in place."""
         if self.is_coarsest:
             dense = np.zeros((self.size, self.size))
@@ -103,10 +103,12 @@ class Level:
         coarser, before = self.coarsened(x)
         before /= before.sum()
         mass = before.copy()
-        for _ in range(1 + self.is_worth_two_turns):
-            coarser.cycle(mass, stretch)
-        if stretch:
-            mass *= 1 + np.clip(_STRETCH * (mass / before - 1), -_MOST_STRETCH, _MOST_STRETCH)
+        for _ in range(1 + self.uses_w_cycle):
+            coarser.cycle(mass, overcorrect)
+        if overcorrect:
+            mass *= 1 + np.clip(
+                _OVERCORRECTION * (mass / before - 1), -_MOST_OVERCORRECTION, _MOST_OVERCORRECTION
+            )
         x *= mass[self.aggregate]
         self._smooth(x)
         x /= x.sum()

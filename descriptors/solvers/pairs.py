@@ -55,7 +55,7 @@ class PairChain(Aggregated):
     one block between the same groups with their flows.
     """
 
-    stretch = True
+    overcorrect = True
 
     def __init__(
         self, descriptor: Descriptor, restart: Restart | None, of_row: Indices, of_member: Indices

@@ -30,9 +30,9 @@ class Run:
         Whether an iteration from another start has come to the same law.
     amplification
         How much larger the error has been seen to be than one iteration's change, by solver.
-    patience
-        The iterations that a solver may expect to need before it should give way to another.
-    given_way
+    budget
+        The iterations that a solver may expect to need before the next one takes over.
+    failed_solvers
         How many solvers failed before one succeeded. They are not tried again for a rare event.
     """
 
@@ -45,8 +45,8 @@ class Run:
     residual: float = math.inf
     exact: bool = False
     confirmed: bool = False
-    patience: float = math.inf
-    given_way: int = 0
+    budget: float = math.inf
+    failed_solvers: int = 0
     amplification: dict[str, float] = field(default_factory=dict)
     history: list[Step] = field(default_factory=list)
 

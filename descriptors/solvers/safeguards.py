@@ -1,6 +1,6 @@
-"""Checks against errors that an iteration cannot feel.
+"""Checks against errors that leave almost no residual.
 
-Mass crosses a weak link so slowly that a wrong balance leaves almost no residual. The aggregated
+In a nearly decomposable chain, a wrong balance between the parts barely shows. The aggregated
 chains, solved afresh, show such a balance within either group of dimensions. So before iterating,
 the graph must show that the parts which only slow moves join differ within one group.
 
@@ -31,26 +31,26 @@ _WEAK = 1e-7
 _MOST_PARTS = 64
 """Parts. Each costs a search of the graph, so a chain with more goes to another solver."""
 _SAME_LAW = 0.02
-"""L1 distance. It is far below the `_HEAP` that a lost well would keep."""
-_STUCK = 1e-4
-"""Change in an iteration over the distance left. At this pace, closing it takes 10,000 sweeps."""
+"""L1 distance. It is far below the `_POINT_MASS` that a lost well would keep."""
+_STALLED = 1e-4
+"""Change in an iteration over the distance left. At this rate, closing it takes 10,000 sweeps."""
 _SLOW = 1e-3
 """Change in an iteration over the distance left. Below it, one slow error is all that remains."""
-_SETTLED = 1e-6
+_BALANCED = 1e-6
 """A state's relative imbalance. It is well above rounding, and far below that of a filling well."""
-_HEAP = 0.4
+_POINT_MASS = 0.4
 """Probability put on each of three states, beside 1 spread evenly: a fifth of the whole for
 each."""
-_AT_REST = 1e-9
+_STATIONARY = 1e-9
 """Relative L1 change. Below it, sweeps move nothing between wells."""
-_MOST_SPREADING = 30
+_MOST_DISPERSING = 30
 """Iterations. Mass falls into its well within a few, so more only cost time."""
 _DEPTH = 3
 """Past iterates in Anderson's mix. The second start needs two digits, so a short history will
 do."""
 
 
-def refuse_weak_links(run: Run) -> None:
+def refuse_weak_coupling(run: Run) -> None:
     """Raise if the chain falls apart without its slowest moves, into parts that no group sees."""
     descriptor, restart = run.chain.descriptor, run.chain.restart
     layout = descriptor.layout
@@ -62,14 +62,14 @@ def refuse_weak_links(run: Run) -> None:
     sinks, parts = closed_classes(without_slow_moves(layout, least), draining, most=_MOST_PARTS)
     if draining is not None and draining.count():
         parts.append(draining)
-    if len(parts) >= _MOST_PARTS or not _told_apart(layout.states, sinks, parts):
+    if len(parts) >= _MOST_PARTS or not _are_separated(layout.states, sinks, parts):
         raise run.failure(
-            f"cannot vouch for a chain whose parts are joined only by rates below {least:.1e}, "
+            f"is unreliable on a chain whose parts are joined only by rates below {least:.1e}, "
             f"beside others of {layout.fastest_exit:.3g}; multilevel and gth can"
         )
 
 
-def _told_apart(states: StateSet, sinks: Patterned, parts: list[Patterned]) -> bool:
+def _are_separated(states: StateSet, sinks: Patterned, parts: list[Patterned]) -> bool:
     """Whether no row, or else no inner state, meets two parts. Each sink is a part of its own."""
     by_row = sinks.by_row(np.count_nonzero) + sum(part.by_row(np.any) for part in parts)
     by_inner = _inner_counts(states, sinks) + sum(_inner_counts(states, p) > 0 for p in parts)
@@ -93,16 +93,18 @@ def confirm(run: Run) -> None:
     moved = run.chain.aggregation.correct(run.law.copy(), thorough=True)
     if not moved <= MEASURE_MARGIN * run.settings.tol:
         run.error = moved
-        raise run.failure(f"came to rest, but the aggregated chains show an error of {moved:.1e}")
+        raise run.failure(f"converged, but the aggregated chains show an error of {moved:.1e}")
     if not run.confirmed:
         _second_start(run)
         run.confirmed = True
 
 
-def spread_out(run: Run, close_enough: Callable[[Vector, float], bool] = lambda *_: False) -> Run:
+def dispersed_start(
+    run: Run, close_enough: Callable[[Vector, float], bool] = lambda *_: False
+) -> Run:
     """A law with some mass in every well that has a large basin or holds a corner.
 
-    It starts uniform, with heaps on the first, the last and the likeliest state. Sweeps then
+    It starts uniform, with point masses on the first, the last and the likeliest state. Sweeps then
     carry each share to its well; unlike aggregation, they can neither empty nor fill one.
     """
     chain, descriptor = run.chain, run.chain.descriptor
@@ -116,13 +118,13 @@ def spread_out(run: Run, close_enough: Callable[[Vector, float], bool] = lambda 
         peak = run.vector.max(), descriptor.own.start + int(run.vector.argmax())
     for index in (0, chain.size - 1, max(descriptor.comm.gather(peak))[1]):
         if descriptor.own.start <= index < descriptor.own.stop:
-            probe.law[index - descriptor.own.start] += _HEAP
+            probe.law[index - descriptor.own.start] += _POINT_MASS
 
     def is_done(law: Vector, change: float) -> bool:
-        return close_enough(law, change) or change < _AT_REST
+        return close_enough(law, change) or change < _STATIONARY
 
     iterate(
-        probe, chain.sweeps(SMOOTHING), affordable_depth(run, _DEPTH, 3), _MOST_SPREADING, is_done
+        probe, chain.sweeps(SMOOTHING), affordable_depth(run, _DEPTH, 3), _MOST_DISPERSING, is_done
     )
     return probe
 
@@ -132,35 +134,35 @@ def _second_start(run: Run) -> None:
     from descriptors.kernels import mixing
 
     chain, comm = run.chain, run.chain.descriptor.comm
-    mass, distance, pace = comm.sum(run.law.sum()), math.inf, math.inf
+    mass, distance, last_change = comm.sum(run.law.sum()), math.inf, math.inf
 
     def is_close(law: Vector, change: float) -> bool:
-        nonlocal distance, pace
+        nonlocal distance, last_change
         scale = mass / comm.sum(law.sum())
-        distance, pace = comm.sum(mixing.distance(law, scale, run.law)), change
+        distance, last_change = comm.sum(mixing.distance(law, scale, run.law)), change
         return distance <= _SAME_LAW
 
     def is_decided(law: Vector, change: float) -> bool:
-        return is_close(law, change / 2) or pace < _AT_REST
+        return is_close(law, change / 2) or last_change < _STATIONARY
 
-    probe = spread_out(run, lambda *step: is_close(*step) or pace < _SLOW * distance)
-    if distance > _SAME_LAW and _AT_REST <= pace < _SLOW * distance:
-        # Each mix stirs up fast errors that drown the slow one, unless more sweeps follow it.
+    probe = dispersed_start(run, lambda *step: is_close(*step) or last_change < _SLOW * distance)
+    if distance > _SAME_LAW and _STATIONARY <= last_change < _SLOW * distance:
+        # Each mix excites fast modes that hide the slow one, unless more sweeps follow it.
         longer, depth = chain.sweeps(2 * SMOOTHING), affordable_depth(run, _DEPTH, 1)
-        iterate(probe, longer, depth, _MOST_SPREADING // 2, is_decided)
+        iterate(probe, longer, depth, _MOST_DISPERSING // 2, is_decided)
         del longer
     if distance <= _SAME_LAW:
         return
     wells = "the chain has wells that it seldom leaves; multilevel and gth can balance them"
     # A well's small share could be wrong unseen, so a solver that is waiting should take over.
-    others_wait = run.patience < math.inf
-    if pace < _STUCK * distance and others_wait:
+    has_fallback = run.budget < math.inf
+    if last_change < _STALLED * distance and has_fallback:
         raise run.failure(f"found that {wells}")
-    if pace < _AT_REST and _worst_imbalance(run) > _SETTLED:
+    if last_change < _STATIONARY and _worst_imbalance(run) > _BALANCED:
         raise run.failure(f"left rare states out of balance, and {wells}")
     # Each well is in balance within itself by now, so aggregation moves only what it sees.
-    chain.approach(probe.law)
-    depth, most = affordable_depth(run, _DEPTH, 2), max(2 * len(run.history), _MOST_SPREADING)
+    chain.first_guess(probe.law)
+    depth, most = affordable_depth(run, _DEPTH, 2), max(2 * len(run.history), _MOST_DISPERSING)
     if not iterate(probe, chain.smoothed_aggregation(), depth, most, is_close, aggregating=True):
         raise run.failure(f"came to laws that are {distance:.2g} apart from two starts: {wells}")
 

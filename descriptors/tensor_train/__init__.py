@@ -2,7 +2,7 @@
 
 In: sizes and `Term` objects. Out: a `TensorTrain`, each of whose means comes with its error.
 The terms become a decision diagram, which gives the reachable states and the operator. The law is
-solved at a ladder of ranks, and each mean is corrected there by a dual solve.
+solved at increasing ranks, and each mean is corrected there by a dual solve.
 """
 
 from .law import TensorTrain

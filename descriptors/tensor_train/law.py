@@ -17,8 +17,8 @@ from descriptors.kronecker.terms import StateFunction, Table, Term, merge_local_
 from descriptors.runtime.machine import single_threaded_blas
 from descriptors.settings import TRAIN_TOL, Settings, Step
 
+from .continuation import Continuation, Stage, continuations
 from .dual import corrected_means
-from .ladder import Ladder, Rung, ladders
 from .layout import LaidChain
 from .operator import Core
 from .trains import marginals
@@ -27,12 +27,12 @@ MOST_LOCAL_STATES = 1500
 """States of one dimension. Each sweep finds the eigenvectors of a matrix of that size."""
 SMALL_CHANCE = 1e-3
 """Probability. A smaller entry of a marginal may have the absolute error that this one may."""
-_LEAST_CLAIM = 1e-3
-"""Share of `tol`. The sweeps do not aim below it, so a smaller change between rungs may be luck."""
+_LEAST_STATED_ERROR = 1e-3
+"""Share of `tol`. The sweeps do not aim below it, so a smaller change between ranks may be luck."""
 _COARSEST = 1e-2
-"""Relative error. Rungs that agree less well may all still miss a part of the law."""
-_PATIENCE = 4
-"""Rungs, or five times the rank. An error that they do not halve will not reach any tolerance."""
+"""Relative error. Stages that agree less well may all still miss a part of the law."""
+_STALL_WINDOW = 4
+"""Stages, or five times the rank. An error that they do not halve will not reach any tolerance."""
 
 
 class Answer(NamedTuple):
@@ -83,19 +83,19 @@ class TensorTrain:
         self.history: list[Step] = []
         self._error, self._done = math.nan, 0.0
         with _numerically():
-            self._ladders = ladders(
+            self._continuations = continuations(
                 chain.generator(), chain.tables, self.settings.tol, self._report
             )
 
     @property
     def rank(self) -> int:
         """The largest rank that any answer has needed."""
-        return self._rung().train.rank
+        return self._stage().train.rank
 
     @property
     def residual(self) -> float:
         """An estimate of ‖πQ‖₁ at that rank, over a typical rate of leaving a state."""
-        return self._rung().residual / len(self._chain.tables)
+        return self._stage().residual / len(self._chain.tables)
 
     def count(self, functions: Sequence[StateFunction] = (), recurrent: bool = False) -> int:
         """The number of reachable (or `recurrent`) states in which no function is 0."""
@@ -119,7 +119,9 @@ class TensorTrain:
         for term in terms:
             term.check(self.sizes)
         function, tol = self._chain.function(terms), min(tol or self.settings.tol, _COARSEST)
-        first, *others = (self._confirmed(each, function, tol, least) for each in self._ladders)
+        first, *others = (
+            self._confirmed(each, function, tol, least) for each in self._continuations
+        )
         for other in others:
             if abs(first.value - other.value) > first.error + other.error:
                 raise NotConverged(
@@ -142,32 +144,39 @@ class TensorTrain:
 
     def sketch(self) -> list[Vector]:
         """The law of each dimension at a low rank. It is unchecked, and serves to plan."""
-        rung = self._rung(1)
-        laws = marginals(rung.reference.train.cores, rung.train.cores)
+        stage = self._stage(1)
+        laws = marginals(stage.reference.train.cores, stage.train.cores)
         return [np.abs(law) for law in self._chain.by_dimension(laws)]
 
-    def _confirmed(self, ladder: Ladder, function: list[Core], tol: float, least: float) -> Answer:
-        """The mean at the first rung where it is accurate enough."""
+    def _confirmed(
+        self, continuation: Continuation, function: list[Core], tol: float, least: float
+    ) -> Answer:
+        """The mean at the first stage where it is accurate enough."""
         errors, best = list[float](), "no answer"
         self._error, self._done = math.nan, 0.0
-        means = corrected_means(ladder, function)
+        means = corrected_means(continuation, function)
         try:
             while True:
                 with _numerically():
                     value, error, rounding = next(means)
                 if error <= tol * (size := max(abs(value), least)):
-                    return Answer(value, max(error, _LEAST_CLAIM * tol * abs(value)))
-                if error < min(errors, default=math.inf) and len(self._ladders) == 1:
+                    return Answer(value, max(error, _LEAST_STATED_ERROR * tol * abs(value)))
+                if error < min(errors, default=math.inf) and len(self._continuations) == 1:
                     best = f"{value:.9g} ± {error:.1e}"
                 if error < size:
                     self._error, self._done = error / size, math.log(error / size, tol)
                 errors.append(error)
                 if error < math.inf and rounding > tol * (size + error):
                     raise NotConverged("rounding hides the rest")
-                if not min(errors[-_PATIENCE:]) <= min(errors[:-_PATIENCE], default=math.inf) / 2:
+                if (
+                    not min(errors[-_STALL_WINDOW:])
+                    <= min(errors[:-_STALL_WINDOW], default=math.inf) / 2
+                ):
                     raise NotConverged("higher ranks have stopped helping")
-                if len(errors) >= _PATIENCE:
-                    ladder.foresee(len(errors) - 1, (error / size if error < size else 1) / tol)
+                if len(errors) >= _STALL_WINDOW:
+                    continuation.check_attainable(
+                        len(errors) - 1, (error / size if error < size else 1) / tol
+                    )
         except (NotConverged, TooLarge) as stop:
             told = (
                 f"the tensor train came to {best}, short of a relative error of {tol:.2g}, and "
@@ -177,11 +186,13 @@ class TensorTrain:
                 raise TooLarge(told) from None
             raise NotConverged(told, history=self.history) from None
 
-    def _rung(self, number: int | None = None) -> Rung:
-        """A rung of the first ladder; by default the highest so far."""
-        ladder = self._ladders[0]
+    def _stage(self, number: int | None = None) -> Stage:
+        """A stage of the first continuation; by default the highest so far."""
+        continuation = self._continuations[0]
         with _numerically():
-            return ladder.rung(max(len(ladder.rungs) - 1, 0) if number is None else number)
+            return continuation.stage(
+                max(len(continuation.stages) - 1, 0) if number is None else number
+            )
 
     def _report(self, work: str) -> None:
         step = Step(f"tensor train, {work}", len(self.history) + 1, self._error, self._done)

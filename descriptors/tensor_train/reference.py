@@ -18,8 +18,8 @@ from .operator import Core
 from .trains import Train, flipped, overlaps, through, unfolded
 
 _MEAN_FIELD_PASSES = 15
-"""Passes. The mean field is only a start, and a long line would take thousands to settle it."""
-_SETTLED = 1e-3
+"""Passes. The mean field is only a start, and a long line would take thousands to converge."""
+_CONVERGED = 1e-3
 """Total variation of any level's law over a pass. With less, more passes do not improve a start."""
 _DISTINCT = 0.1
 """Total variation between two mean fields at some level. Nearer ones have no barrier between."""
@@ -109,12 +109,12 @@ def mean_fields(operator: Sequence[Core], flat: Reference) -> list[Reference]:
     """The mean field from a `flat` law; or, if it has several stable ones, each of those.
 
     They are sought from the flat law, from all first states and from all last ones. A chain that
-    seldom passes between two of them may look settled near either.
+    seldom passes between two of them may look converged near either.
     """
     first, settled = _mean_field(operator, flat, [])
     found = [first] * settled
     for end in (0, -1):
-        weights = [np.full(len(root), _SETTLED / len(root)) for root in flat.roots]
+        weights = [np.full(len(root), _CONVERGED / len(root)) for root in flat.roots]
         for weight, used in zip(weights, flat.used, strict=True):
             weight[np.flatnonzero(used)[end]] = 1
         other, settled = _mean_field(operator, Reference(flat.tables, weights), found)
@@ -125,7 +125,7 @@ def mean_fields(operator: Sequence[Core], flat: Reference) -> list[Reference]:
 def _mean_field(
     operator: Sequence[Core], reference: Reference, known: Sequence[Reference]
 ) -> tuple[Reference, bool]:
-    """Balance each level with the mean rates that the others give it. Say if that settles anew."""
+    """Balance each level with the mean rates that the others give it. Say if it newly converges."""
     laws, others = reference.marginals(), [each.marginals() for each in known]
     for _ in range(_MEAN_FIELD_PASSES):
         weights, rights, left = [], [np.ones(1)], np.ones(1)
@@ -140,7 +140,7 @@ def _mean_field(
         before, laws = laws, reference.marginals()
         if any(_apart(laws, other) < _DISTINCT for other in others):
             break
-        if _apart(laws, before) < _SETTLED:
+        if _apart(laws, before) < _CONVERGED:
             return reference, True
     return reference, False
 

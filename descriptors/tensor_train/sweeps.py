@@ -25,13 +25,13 @@ from .trains import Train, flipped, through, unfolded
 
 ROUNDING = 1e-15
 """Share of a core's norm. What is smaller is rounding."""
-_LEAST_SPARE = 4
+_LEAST_ENRICHMENT = 4
 """Directions of the residual that a basis gains in a sweep, at low ranks."""
 
 
-def spare(rank: int) -> int:
-    """The directions of the residual that a basis gains. Two sweeps then fill the next rung."""
-    return max(_LEAST_SPARE, rank // 5)
+def enrichment(rank: int) -> int:
+    """The directions of the residual that a basis gains. Two sweeps then fill the next stage."""
+    return max(_LEAST_ENRICHMENT, rank // 5)
 
 
 class _Site(NamedTuple):
@@ -62,7 +62,7 @@ class Sweeper:
     Parameters
     ----------
     rank
-        The directions that each basis keeps, besides those of s and the `spare` ones.
+        The directions that each basis keeps, besides those of s and of the `enrichment`.
     enough
         A core whose residual is smaller is left as it is.
     source
@@ -82,7 +82,7 @@ class Sweeper:
         enough: float,
         source: Sequence[Vector] | None = None,
     ) -> None:
-        self._rank, self._driven, self.residual = rank, source is not None, 0.0
+        self._rank, self._has_source, self.residual = rank, source is not None, 0.0
         source = source or reference.train.cores
         parts = operator, reference.roots, reference.allowed, source, reference.tables
         sites = [_Site(*each) for each in zip(*parts, strict=True)]
@@ -126,7 +126,7 @@ class Sweeper:
                 labels[::-1],
             )
         source = root = left.root[:, None, None] * site.root[:, None] * right.root
-        if self._driven:
+        if self._has_source:
             source = through(left.source, site.source) @ right.source.T
         blocks = Stacking(site.table, labels)
         problem = LocalProblem(left.operator, site.operator, right.operator, blocks, root, shift)
@@ -150,13 +150,13 @@ class Sweeper:
         if not solved:
             bases = [_orthonormal(*pair) for pair in zip(bases, blocks, strict=True)]
             thin = site.operator.carry(left.thin_operator, core)
-            thin = thin @ self._random.normal(size=(thin.shape[1], spare(self._rank)))
+            thin = thin @ self._random.normal(size=(thin.shape[1], enrichment(self._rank)))
         else:
             bases = _extended(bases, blocks, self._rank, ROUNDING * np.linalg.norm(matrix))
             basis, weight = _assembled(bases, rows, matrix, after)[:2]
             matrix = basis @ weight
             wide, thin = self._residuals(level, matrix.reshape(core.shape))
-            bases = _extended(bases, [wide[own] for own in rows], spare(self._rank), 0.0)
+            bases = _extended(bases, [wide[own] for own in rows], enrichment(self._rank), 0.0)
         basis, weight, self._labels[level + 1] = _assembled(bases, rows, matrix, after)
         self._cores[level] = core = basis.reshape(*core.shape[:2], -1)
         self._cores[level + 1] = through(weight, self._cores[level + 1])
@@ -177,7 +177,7 @@ class Sweeper:
         found = []
         for operator, source in (left[:2], left[3:]):
             residual = unfolded(through(operator.reshape(len(operator), -1), part))
-            if self._driven:
+            if self._has_source:
                 residual += unfolded(through(source, site.source)) @ right.thin_source.T
             found.append(residual)
         self.residual = max(self.residual, float(np.linalg.norm(found[1])))
@@ -194,7 +194,7 @@ def _orthonormal(*parts: Vector) -> Vector:
 
 
 def _extended(bases: list[Vector], blocks: list[Vector], count: int, least: float) -> list[Vector]:
-    """The bases, with the `count` weightiest directions that the blocks have outside them."""
+    """The bases, with the `count` leading singular vectors that the blocks have outside them."""
     rests = (block - basis @ (basis.T @ block) for basis, block in zip(bases, blocks, strict=True))
     parts = [_singular(rest) for rest in rests]
     weights = np.sort(np.concatenate([values for _, values in parts]))

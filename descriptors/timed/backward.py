@@ -80,14 +80,14 @@ class Backward:
 
     def long_run(self, values: Vector) -> Vector:
         """The limit of the mean of `values`."""
-        worth = values * self.recurrent
+        limits = values * self.recurrent
         for part, run in zip(self._classes[1], self._laws, strict=True):
             own = part.take(values)
             refine(run, [own])
-            worth[self._mask(part.region)] = part.descriptor.inner(run.law, own)
-        if np.ptp(worth[self.recurrent]) == 0:
-            return np.full_like(worth, worth[self.recurrent][0])
-        return self.on_leaving(worth, ~self.recurrent)
+            limits[self._mask(part.region)] = part.descriptor.inner(run.law, own)
+        if np.ptp(limits[self.recurrent]) == 0:
+            return np.full_like(limits, limits[self.recurrent][0])
+        return self.on_leaving(limits, ~self.recurrent)
 
     def _solved(self, values: Vector, within: Mask, time: float, accumulated: bool) -> Vector:
         values = np.where(within, values, 0.0)

@@ -1,6 +1,6 @@
 """A chain in time, by whichever of three methods is estimated to be the quickest.
 
-Squaring serves the smallest chains. Otherwise uniformisation starts, since it may settle long
+Squaring serves the smallest chains. Otherwise uniformisation starts, since it may converge long
 before the horizon. If it has not, after a share of the time that implicit steps would take, those
 are tried, with a budget in proportion to what is left to fall back on.
 """
@@ -21,7 +21,7 @@ from descriptors.runtime.machine import require_memory
 from descriptors.settings import FLOOR, MEASURE_MARGIN
 
 from . import squaring
-from .implicit import GaveWay, Implicit
+from .implicit import Abandoned, Implicit
 from .poisson import StepWeights
 from .uniformisation import Pass, Uniformised
 
@@ -33,9 +33,9 @@ _NOT_WORTH_PLANNING = 0.3
 _FIRST_STEPS = 1000
 """Steps of uniformisation that come before any plan, which costs about a hundred."""
 _TRIAL_SHARE = 0.1
-"""Share of the implicit steps' estimated time, for which uniformisation may try to settle."""
+"""Share of the implicit steps' estimated time, for which uniformisation may try to converge."""
 _BUDGET_SHARE = 0.7
-"""Share of the alternative's estimated time, after which implicit steps give way."""
+"""Share of the alternative's estimated time, after which implicit steps are abandoned."""
 _LOWEST_GUESS = 1e-12
 """Probability. A reward that is rarer at first is probably still growing."""
 
@@ -78,7 +78,7 @@ class Evolution(Uniformised):
         if square:
             otherwise = squaring.seconds(self.descriptor, steps)
         if otherwise > _NOT_WORTH_PLANNING:
-            with suppress(GaveWay):
+            with suppress(Abandoned):
                 return self._before_falling_back(plain, steps, accumulated, otherwise)
         if square:
             return [self._squared(mean, reward, accumulated) for mean in steps]
@@ -100,13 +100,13 @@ class Evolution(Uniformised):
             return plain.sums
         step = costs.product_seconds(self.descriptor.layout.transitions)
         if plain.longest < 4 * _FIRST_STEPS or not Implicit.may_fit(self.descriptor):
-            raise GaveWay
+            raise Abandoned
         implicit = Implicit(self.descriptor, self.leak, self.settings, self.backward)
         # Before this, plain steps make the time four times longer for less than a factorisation.
         lead = max(_FIRST_STEPS, implicit.factorisation_seconds / step)
         seconds = implicit.seconds(steps.max() / lead) + lead * step
         if not seconds < _BUDGET_SHARE * otherwise or steps.max() <= 2 * lead:
-            raise GaveWay
+            raise Abandoned
         if plain.finishes_by(_TRIAL_SHARE * seconds / step):
             return plain.sums
         implicit.budget = _BUDGET_SHARE * otherwise
@@ -134,7 +134,7 @@ class Evolution(Uniformised):
                 found = [earned + self.rate * total for total in found]
             if plain.floor or floor <= FLOOR:
                 break
-            # The least share of the mass that earns: what is in doubt must be small beside it.
+            # The least share of the mass that earns: the absolute error must be small beside it.
             sizes = np.array([self._size(total) for total in found]) / (
                 steps[late] if accumulated else 1.0
             )

@@ -44,7 +44,7 @@ _MOST_STEPS = 5000
 _USUAL_STEPS = 30
 """Steps. All share three times `tol`, of which the first so many get half."""
 _LEAK_SHARE = 2.0
-"""Times `tol`. The false leak of the factors may add up to this before solves are refined."""
+"""Times `tol`. The mass defect of the factors may add up to this before solves are refined."""
 _FINEST = 1e-12
 """Relative error of a step. Rounding, in terms that grow a hundredfold, allows no less."""
 _SAFE_MEAN = 0.2
@@ -67,11 +67,11 @@ _MOST_ENTRIES = 1e9
 """Entries of the factors. SuperLU indexes them with 32 bits."""
 
 
-class GaveWay(Exception):
+class Abandoned(Exception):
     """The implicit steps could not be sure, or were not quick; another method must serve."""
 
 
-class _Advance(NamedTuple):
+class _StepResult(NamedTuple):
     """One step: its last law, the sums asked for, its terms and its absolute error."""
 
     law: Vector
@@ -86,7 +86,7 @@ class Implicit:
     Attributes
     ----------
     budget
-        The estimated seconds that may still be spent, before `GaveWay` is raised.
+        The estimated seconds that may still be spent, before `Abandoned` is raised.
     """
 
     def __init__(
@@ -131,61 +131,61 @@ class Implicit:
         accumulated: bool,
         floor: float,
     ) -> tuple[list[Vector], float]:
-        """``observe`` of the law at later times, or its integral from `now`; and the mass in doubt.
+        """``observe`` of the law at later times, or its integral from `now`; and the error in mass.
 
         The law is `x` at `now`. Its sums of at least `floor` have a small relative error.
         """
         found, earned = [np.zeros(0)] * len(times), 0 * observe(x)
         began, last = now, float(times.max())
-        pace, resolvent = _Pace(now, last), None
+        control, resolvent = _StepControl(now, last), None
         lost = leaked = 0.0
         for count in range(_MOST_STEPS):
-            if resolvent is None or resolvent.mean != pace.mean:
+            if resolvent is None or resolvent.mean != control.mean:
                 resolvent = None  # frees the old factors first
-                resolvent = self._factorised(pace.mean)
+                resolvent = self._factorised(control.mean)
             if resolvent.defect > _WORST_DEFECT:
-                pace.cap()
+                control.cap()
                 continue
-            if pace.is_hopeless(now, _MOST_STEPS - count):
+            if control.falls_short(now, _MOST_STEPS - count):
                 break
-            false_leak = _SPAN * resolvent.defect
-            refined = leaked + false_leak > _LEAK_SHARE * self._settings.tol
-            end = last if last - now < 1.001 * _SPAN * pace.mean else now + _SPAN * pace.mean
+            mass_defect = _SPAN * resolvent.defect
+            refined = leaked + mass_defect > _LEAK_SHARE * self._settings.tol
+            end = last if last - now < 1.001 * _SPAN * control.mean else now + _SPAN * control.mean
             inside = np.flatnonzero((now < times) & (times <= end))
-            spans = (np.append(times[inside], end) - now) / pace.mean
+            spans = (np.append(times[inside], end) - now) / control.mean
             band = max(3 * self._settings.tol * _USUAL_STEPS / (_USUAL_STEPS + count) ** 2, _FINEST)
-            stride = self._stride(resolvent, refined, x, spans, observe, accumulated, band, floor)
-            if stride is None:
-                pace.shorten(now)
+            step = self._step(resolvent, refined, x, spans, observe, accumulated, band, floor)
+            if step is None:
+                control.shorten(now)
                 continue
-            for place, total in zip(inside, stride.sums, strict=False):
+            for place, total in zip(inside, step.sums, strict=False):
                 found[place] = earned + total
-            earned = earned + accumulated * stride.sums[-1]
-            x, now, lost = stride.law, end, lost + stride.lost
-            leaked += 0.0 if refined else false_leak
+            earned = earned + accumulated * step.sums[-1]
+            x, now, lost = step.law, end, lost + step.lost
+            leaked += 0.0 if refined else mass_defect
             if self._settings.progress:
                 done = math.log(now / began) / math.log(last / began)
                 self._settings.progress(Step("implicit", count + 1, math.nan, done))
             if now == last:
                 return found, lost
-            pace.lengthen(now, stride.terms, band / _amplification(stride.terms))
-        raise GaveWay
+            control.lengthen(now, step.terms, band / _amplification(step.terms))
+        raise Abandoned
 
     def _spend(self, seconds: float) -> None:
         self.budget -= seconds
         if not self.budget >= 0:
-            raise GaveWay
+            raise Abandoned
 
     def _factorised(self, mean: float) -> Resolvent:
         if mean * self._fastest < 1:  # plain steps are as long, and cheaper
-            raise GaveWay
+            raise Abandoned
         self._spend(self.factorisation_seconds)
         try:
             return Resolvent(self._chain, mean)
         except MemoryError:
-            raise GaveWay from None
+            raise Abandoned from None
 
-    def _stride(
+    def _step(
         self,
         resolvent: Resolvent,
         refined: bool,
@@ -195,7 +195,7 @@ class Implicit:
         accumulated: bool,
         band: float,
         floor: float,
-    ) -> _Advance | None:
+    ) -> _StepResult | None:
         """A step to the last of the `spans`, which are in units of γ; None if it is too long."""
         orders = np.arange(_MOST_TERMS + 1)[:, None]
         values = scipy.special.eval_laguerre(orders, spans)
@@ -215,38 +215,38 @@ class Implicit:
             errors = _amplification(order + 1) * np.abs(rest) - band * least
             lost = float(np.maximum(errors, 0).sum())
             if lost <= band * floor:
-                return _Advance(np.maximum(laws[1], 0), sums, order + 1, lost)
+                return _StepResult(np.maximum(laws[1], 0), sums, order + 1, lost)
         return None
 
 
-class _Pace:
+class _StepControl:
     """Chooses γ: as long as converges, and changed seldom, since each needs its own factors."""
 
     def __init__(self, now: float, last: float) -> None:
         self._last, self._share, self._longest = last, _SAFE_MEAN, math.inf
-        self._good, self._settled_by, self._affordable = 0.0, now, 1.0
+        self._good, self._held_until, self._affordable = 0.0, now, 1.0
         self.mean = min(self._share * now, (last - now) / _SPAN)
 
     def lengthen(self, now: float, terms: int, fall: float) -> None:
         """After a step in which so many terms fell by this factor."""
         self._good, ratio = self.mean, fall ** (1 / terms)
         # A mode of rate λ falls by γλ / (1 + γλ) a term, which tells the γλ of this step.
-        bold = self.mean * min(self._affordable * (1 - ratio) / ratio, _MOST_GROWTH)
-        wanted = min(max(bold, self._share * now), self._longest, (self._last - now) / _SPAN)
-        if wanted >= _LEAST_GROWTH * self.mean and now >= self._settled_by:
+        predicted = self.mean * min(self._affordable * (1 - ratio) / ratio, _MOST_GROWTH)
+        wanted = min(max(predicted, self._share * now), self._longest, (self._last - now) / _SPAN)
+        if wanted >= _LEAST_GROWTH * self.mean and now >= self._held_until:
             self.mean = wanted
 
     def shorten(self, now: float) -> None:
         """After a step that did not converge."""
         shorter, self._affordable = self.mean / 4, _AFFORDABLE_WITH_FRONTS
         self.mean = max(self._good, shorter / 2) if self._good < self.mean else shorter
-        self._share, self._settled_by = min(self._share, self.mean / now), 2 * now
+        self._share, self._held_until = min(self._share, self.mean / now), 2 * now
 
     def cap(self) -> None:
         """After factors that were too inexact."""
         self.mean = self._longest = self.mean / 4
 
-    def is_hopeless(self, now: float, steps: int) -> bool:
+    def falls_short(self, now: float, steps: int) -> bool:
         """Whether so many of the longest steps fall short of the horizon."""
         return steps * _SPAN * self._longest < self._last - now
 

@@ -74,7 +74,7 @@ class UntilPaths:
         """From the graph: whether the chance asked for by `time` is above 0, and below 1."""
         succeeds = (self.seeds & (self.hopeful if time > self.earliest else self.goal)).count() > 0
         fails = self.lost or (
-            self._may_stray if time == math.inf else (self.seeds & ~self.goal).count() > 0
+            self._may_fail if time == math.inf else (self.seeds & ~self.goal).count() > 0
         )
         return (fails, succeeds) if negated else (succeeds, fails)
 
@@ -97,8 +97,8 @@ class UntilPaths:
             floor = max(chances.min() / 2, FLOOR)
 
     @cached_property
-    def _may_stray(self) -> bool:
-        """Whether some path gets to a hopeless state before the goal."""
+    def _may_fail(self) -> bool:
+        """Whether some path gets to a state from which it cannot reach the goal."""
         return (self.descriptor.reached(self.seeds, ~self.goal) & ~self.hopeful).count() > 0
 
     def _mass(self, vector: Vector, region: Patterned) -> float:
@@ -114,11 +114,11 @@ class UntilPaths:
         if bounded.any():
             evolution = Evolution(part.descriptor, start, settings, part.leak)
             times = spans[bounded].tolist()
-            if self._may_stray or not negated:
+            if self._may_fail or not negated:
                 chances[bounded] += evolution.rewards(arriving, times, True)
             if negated:  # a path that is still on its way has failed too
                 chances[bounded] += evolution.rewards(np.ones_like(start), times)
-        if not bounded.all() and self._may_stray:
+        if not bounded.all() and self._may_fail:
             chances[~bounded] += Occupation(part, start, settings).total(arriving)
         elif not negated:
             chances[~bounded] += self.descriptor.comm.sum(start.sum())

@@ -26,7 +26,7 @@ _LEAST_STEPS = 200
 """Steps. Finding which pieces lead to which takes as long as some tens of them."""
 _BYTES_PER_LINK = 100
 """Bytes. A move from piece to piece, while their graph is built."""
-_MOST_BUSY = 0.75
+_MOST_ACTIVE = 0.75
 """Share of the pieces. Whole products are quicker than computing more of them."""
 
 
@@ -72,7 +72,7 @@ class Pruning:
         if not self._is_spread:
             before, after = self._masses
             count = plan(*self._graph, self._bounds, before, self._least, self._listed, after, out)
-            self._masses, self._is_spread = (after, before), count > _MOST_BUSY * len(after)
+            self._masses, self._is_spread = (after, before), count > _MOST_ACTIVE * len(after)
         if self._is_spread:
             self._descriptor.multiply(x, out, 1.0, self._scale)
         else:

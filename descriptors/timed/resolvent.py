@@ -1,7 +1,7 @@
 """R = (I - γQ)⁻¹, the law after an exponential time of mean γ, through sparse LU factors.
 
 I - γQ is an M-matrix, so solving with its factors only adds, and small entries stay right. Only
-the pivots cancel, which acts like a false leak of about 1e-16 of each exit rate. Over a long γ
+the pivots cancel, which acts like a spurious leak of about 1e-16 of each exit rate. Over a long γ
 that adds up. It is measured as the mass that R fails to conserve, and refinement removes it.
 """
 
@@ -49,7 +49,7 @@ class ExplicitChain:
     def drift(self, x: Vector) -> Vector:
         """x·Q, in which each state gains exactly what another loses; or backward Q·x."""
         if self.backward:
-            return self.slopes(x)[0]
+            return self.drift_and_size(x)[0]
         source, ends = self._ends
         flows = x[source] * self.rates.data
         flows = np.concatenate([flows, -flows])
@@ -59,7 +59,7 @@ class ExplicitChain:
         net = totals(ends, coarse, self.size) + totals(ends, flows - coarse, self.size)
         return net - x * self.leak
 
-    def slopes(self, x: Vector) -> tuple[Vector, Vector]:
+    def drift_and_size(self, x: Vector) -> tuple[Vector, Vector]:
         """Q·x as Σ qᵢⱼ (xⱼ - xᵢ), in which a flat x does not round; and the size of its terms."""
         terms = x[self.rates.indices]
         terms -= x[self._sources]

@@ -86,7 +86,7 @@ class _Refinement:
 
     def _residual(self, rates: Vector, value: Vector, rest: Vector) -> tuple[Vector, Vector]:
         """r + Q v, and a bound on its rounding error."""
-        (first, size), (second, more) = self.chain.slopes(value), self.chain.slopes(rest)
+        (first, size), (second, more) = map(self.chain.drift_and_size, (value, rest))
         return rates + first + second, _ROUNDING * (rates + size + more)
 
     def _corrected(

@@ -1,9 +1,9 @@
 """Transient analysis: x(t) = Σₖ P(N = k) x Pᵏ, with P = I + Q/Λ and N Poisson of mean Λt.
 
 One pass over k serves any number of times. It ends when the weight that is left cannot matter to
-the result, or when x has *settled* into a fixed shape. For if |xP - ρx| ≤ ηx + e, entry by entry,
-then x Pʲ is ρʲx within a relative jη and an absolute j‖e‖₁, and the rest of the sum is known.
-Where j is too large for that bound, the stationary solver must confirm the shape instead.
+the result, or when x has a steady shape (steady-state detection). For if |xP - ρx| ≤ ηx + e, entry
+by entry, then x Pʲ is ρʲx within a relative jη and an absolute j‖e‖₁, and the rest of the sum is
+known. Where j is too large for that bound, the stationary solver must confirm the shape instead.
 
 Backward, x is a column of values by starting state, and the steps are Pᵏx. They never raise its
 largest entry, so the same bounds hold for each entry.
@@ -31,11 +31,11 @@ from descriptors.solvers.restart import Restart
 from . import pruning
 from .poisson import StepWeights
 
-_HEADROOM = 1.02
-"""Λ over the fastest exit rate. Slightly above 1, so that P is aperiodic and x can settle."""
+_RATE_MARGIN = 1.02
+"""Λ over the fastest exit rate. Slightly above 1, so that P is aperiodic and x converges."""
 _ROUNDING = 1e-15
 """Relative. One step's rounding of an entry, below which no band can be tested."""
-_AT_REST = 1e-13
+_MOST_EXCESS = 1e-13
 """Share of the mass that may lie outside the band: the rounding of a hundred steps."""
 _COMMON_SHARE = 1e-11
 """Of a reward's peak. Pruning first takes its mean to be this large, and starts again if not."""
@@ -66,7 +66,7 @@ class Uniformised:
     @property
     def rate(self) -> float:
         """Λ."""
-        return _HEADROOM * self.descriptor.layout.fastest_exit or 1.0
+        return _RATE_MARGIN * self.descriptor.layout.fastest_exit or 1.0
 
     def step(self, x: Vector, out: Vector) -> None:
         """Put xP in `out`, or backward Px."""
@@ -110,7 +110,7 @@ class Pass:
 
     @property
     def longest(self) -> float:
-        """The steps that it takes if x never settles; or else those after which it gives up."""
+        """The steps that it takes if x never converges; or else those after which it gives up."""
         return min(self.horizon, _MOST_STEPS)
 
     def finishes_by(self, limit: float) -> bool:
@@ -196,7 +196,7 @@ class Pass:
         return all(most * w.after(step) <= self._allowed(total, w) for total, w in pairs)
 
     def _extrapolated(self, step: int, x: Vector, following: Vector) -> bool:
-        """If x has settled, add this and all later steps."""
+        """If x has a steady shape, add this and all later steps."""
         remaining, leak = self.horizon - step, self.evolution.leak
         mass = self.descriptor.comm.sum(x.sum())
         if remaining < 64 or mass < FLOOR:
@@ -206,7 +206,7 @@ class Pass:
             decay = max(1 - following.sum() / mass, 0.0)
         band = MEASURE_MARGIN * self.settings.tol / remaining
         excess = self._excess(x, following, 1 - decay, max(band, _ROUNDING))
-        if excess > _AT_REST * mass:
+        if excess > _MOST_EXCESS * mass:
             return False
         seen = self.observe(x)
         tails = [weights.decaying(step, decay) for weights in self.weights]

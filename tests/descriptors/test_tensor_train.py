@@ -10,7 +10,7 @@ import pytest
 from descriptors import Descriptor, InvalidRate, NotConverged, Settings, Table, Term, TooLarge
 from descriptors.errors import EmptyStart, InvalidInput
 from descriptors.graphs import components
-from descriptors.tensor_train import TensorTrain, ladder
+from descriptors.tensor_train import TensorTrain, continuation
 from descriptors.tensor_train.layout import LaidChain
 from descriptors.tensor_train.ordering import coupled_orders
 from tests import oracle
@@ -167,7 +167,7 @@ def test_memory_and_time_are_planned(monkeypatch):
     monkeypatch.setenv("SANPF_MEMORY", "1MB")
     with pytest.raises(TooLarge, match=r"rank \d+ would need"):
         TensorTrain([30] * 4, line(4, 30), [0] * 4).mean(Table(3, np.arange(30)))
-    monkeypatch.setattr(ladder, "_MOST_WORK", 1e4)
+    monkeypatch.setattr(continuation, "_MOST_WORK", 1e4)
     with pytest.raises(TooLarge, match="7 kinds of partial states, would take too long"):
         TensorTrain([7] * 4, ring(4, 7), [6, 0, 0, 0])
 

@@ -1,4 +1,4 @@
-"""The law at ever higher ranks. Each rung starts from the one below, and all of them are kept."""
+"""Continuation in the rank. Each stage starts from the law of the last, and all are kept."""
 
 from __future__ import annotations
 
@@ -17,41 +17,41 @@ from descriptors.settings import TRAIN_TOL
 from .local import KRYLOV_VECTORS
 from .operator import Core
 from .reference import Reference, mean_fields
-from .sweeps import ROUNDING, Sweeper, spare
+from .sweeps import ROUNDING, Sweeper, enrichment
 from .trains import Train, added, form, norm
 
 _FIRST_RANK = 5
-"""Directions at each bond of the first rung. Fewer often miss where the law lies."""
+"""Directions at each bond of the first stage. Fewer often miss where the law lies."""
 _GROWTH = 1.5
-"""The ratio of two rungs' ranks. It typically divides the error by five, at thrice the cost."""
+"""The ratio of two stages' ranks. It typically divides the error by five, at thrice the cost."""
 _BEST_GAIN = 50
-"""A factor by which a rung divides the error. Only chains of small ranks do better."""
+"""A factor by which a stage divides the error. Only chains of small ranks do better."""
 _DAMPED_ROUNDS = 5
 """Implicit Euler steps at the start, each thrice as long as the last. They keep y near a law."""
-_ASTRAY = 10.0
-"""Residual of a first rung. Those that lead anywhere have under 1 or so."""
-_FLATTER = 0.3
-"""The power of the mean field that a second start takes. It still leans the same way."""
+_DIVERGED = 10.0
+"""Residual of a first stage. Those that lead anywhere have under 1 or so."""
+_FLATTENING_POWER = 0.3
+"""The power of the mean field that a second start takes. It keeps the same modes."""
 MOST_ROUNDS = 8
-"""Rounds of two sweeps on one rung. What has not settled by then needs a higher rank."""
-GAINING = 0.1
-"""A factor on the residual. While sweeps gain this much, the rank is not what holds them back."""
+"""Rounds of two sweeps on one stage. What has not converged by then needs a higher rank."""
+USEFUL_REDUCTION = 0.1
+"""A factor on the residual. While sweeps gain this much, the rank does not limit them."""
 _ENOUGH = 0.3
-"""A factor for each rung on the residual that is enough, which starts at `tol` or the default one.
+"""A factor for each stage on the residual that is enough, which starts at `tol` or the default one.
 The dual corrects what so small a residual leaves."""
-_MOVING = 1.2
-"""A factor on ‖y‖. While a round changes it this much, the law is still finding its place."""
+_NORM_CHANGE = 1.2
+"""A factor on ‖y‖. While a round changes it this much, the law has not converged."""
 _MOST_WORK = 5e9
-"""Multiplications in one product at every core. A rung of that size takes several minutes."""
+"""Multiplications in one product at every core. A stage of that size takes several minutes."""
 
 
-class Rung(NamedTuple):
+class Stage(NamedTuple):
     """The law at one rank.
 
     Attributes
     ----------
     residual, moved
-        Estimates of ‖By‖, and of the distance from the y of the rung below.
+        Estimates of ‖By‖, and of the distance from the y of the stage before.
     """
 
     rank: int
@@ -61,7 +61,7 @@ class Rung(NamedTuple):
     moved: float
 
 
-class Ladder:
+class Continuation:
     """The stationary law of an operator, on the closed class of the reference that it starts from.
 
     Attributes
@@ -75,38 +75,40 @@ class Ladder:
     ) -> None:
         self.operator, self._start, self.report = operator, start, report
         self._tol = min(tol, TRAIN_TOL)
-        self.rungs: list[Rung] = []
+        self.stages: list[Stage] = []
 
-    def rung(self, number: int) -> Rung:
-        """A rung, which is solved when it is first asked for."""
-        while len(self.rungs) <= number:
-            self.rungs.append(self._next() if self.rungs else self._first())
-        return self.rungs[number]
+    def stage(self, number: int) -> Stage:
+        """A stage, which is solved when it is first asked for."""
+        while len(self.stages) <= number:
+            self.stages.append(self._next() if self.stages else self._first())
+        return self.stages[number]
 
-    def foresee(self, number: int, gain: float) -> None:
-        """Raise if, even at best, no rank within reach divides the error of a rung by `gain`."""
-        rank = self.rungs[number].rank * _GROWTH ** math.ceil(math.log(gain, _BEST_GAIN))
+    def check_attainable(self, number: int, gain: float) -> None:
+        """Raise if, even at best, no rank within reach divides the error of a stage by `gain`."""
+        rank = self.stages[number].rank * _GROWTH ** math.ceil(math.log(gain, _BEST_GAIN))
         plan(self.operator, self._start.tables, math.ceil(rank))
 
-    def _first(self) -> Rung:
+    def _first(self) -> Stage:
         """A mean field can make some states far too rare. A flatter start then does better."""
-        start, found = self._start, list[Rung]()
+        start, found = self._start, list[Stage]()
         rank = _first_rank(start.tables)
         with suppress(FloatingPointError, np.linalg.LinAlgError):
             found.append(self._solved(rank, start, start.train, _DAMPED_ROUNDS))
-        if not found or found[0].residual > _ASTRAY:
-            start = Reference(start.tables, [root ** (2 * _FLATTER) for root in start.roots])
+        if not found or found[0].residual > _DIVERGED:
+            start = Reference(
+                start.tables, [root ** (2 * _FLATTENING_POWER) for root in start.roots]
+            )
             found.append(self._solved(rank, start, start.train, _DAMPED_ROUNDS))
-        return min(found, key=lambda rung: rung.residual)
+        return min(found, key=lambda stage: stage.residual)
 
-    def _next(self) -> Rung:
-        last = self.rungs[-1]
+    def _next(self) -> Stage:
+        last = self.stages[-1]
         plan(self.operator, last.reference.tables, rank := math.ceil(_GROWTH * last.rank))
         return self._solved(rank, last.reference, last.train, 0)
 
-    def _solved(self, rank: int, reference: Reference, train: Train, damped: int) -> Rung:
+    def _solved(self, rank: int, reference: Reference, train: Train, damped: int) -> Stage:
         below, residual, size = (train, reference), math.inf, norm(train.cores)
-        enough = max(self._tol * _ENOUGH ** len(self.rungs), ROUNDING)
+        enough = max(self._tol * _ENOUGH ** len(self.stages), ROUNDING)
         shifts = [3.0**-step for step in range(damped)]
         for shift in shifts + [0.0] * MOST_ROUNDS:
             reference, earlier = reference.refitted(train), reference
@@ -116,12 +118,14 @@ class Ladder:
                 self.report(f"law at rank {rank}")
                 sweeper.sweep(shift)
             train, last_size, size = sweeper.train, size, norm(sweeper.train.cores)
-            gaining = enough < sweeper.residual < GAINING * residual
+            converging = enough < sweeper.residual < USEFUL_REDUCTION * residual
             residual = math.inf if shift else sweeper.residual
-            if not (shift or gaining or max(size, last_size) > _MOVING * min(size, last_size)):
+            if not (
+                shift or converging or max(size, last_size) > _NORM_CHANGE * min(size, last_size)
+            ):
                 break
         moved = norm(added(train.cores, reference.carried(*below).cores, -1))
-        return Rung(rank, reference, train, residual, moved)
+        return Stage(rank, reference, train, residual, moved)
 
 
 def plan(operator: Sequence[Core], tables: Sequence[Indices], rank: int, sources: int = 1) -> None:
@@ -132,7 +136,7 @@ def plan(operator: Sequence[Core], tables: Sequence[Indices], rank: int, sources
     sizes, channels = np.array([core.shape[2:] for core in operator]).T
     widths, logs = np.array([*map(len, tables), 1.0]), np.append(0, np.cumsum(np.log(sizes)))
     most = np.minimum(logs, logs[-1] - logs + np.log(widths))
-    ranks = np.exp(np.minimum(most, np.log(rank + spare(rank) + widths)))
+    ranks = np.exp(np.minimum(most, np.log(rank + enrichment(rank) + widths)))
     entries = ranks[:-1] * sizes * ranks[1:]
     if entries @ (channels * ranks[1:] + sizes) > _MOST_WORK:
         kinds = f", for {widths.max():,.0f} kinds of partial states," * bool(widths.max() > 1)
@@ -147,10 +151,10 @@ def _first_rank(tables: Sequence[Indices]) -> int:
     return _FIRST_RANK + max(map(len, tables)) - 1
 
 
-def ladders(
+def continuations(
     operator: Sequence[Core], tables: Sequence[Indices], tol: float, report: Callable[[str], None]
-) -> list[Ladder]:
-    """A ladder from each stable mean field, on the closed class that `tables` gives."""
+) -> list[Continuation]:
+    """A continuation from each stable mean field, on the closed class that `tables` gives."""
     plan(operator, tables, _first_rank(tables))
     flat = Reference(tables, [np.ones(core.shape[1]) for core in operator])
     diagonal = [Core(c.shape, c.index, c.value * (c.index[1] == c.index[2])) for c in operator]
@@ -160,4 +164,4 @@ def ladders(
         operator[0].weighted(np.array([len(operator) / leaving]), None, None, None),
         *operator[1:],
     ]
-    return [Ladder(operator, start, tol, report) for start in mean_fields(operator, flat)]
+    return [Continuation(operator, start, tol, report) for start in mean_fields(operator, flat)]
