@@ -26,6 +26,7 @@ from sanpf.model.states import Window
 from sanpf.productform.terms.shapes import Floats, Integers
 
 from .factors import Factor, FactorTable
+from .orders import ORDERS, Order, by_newest_axis
 
 Charge = Callable[[int, Window], Integers]
 """The charge of an automaton in each state of a window."""
@@ -53,12 +54,9 @@ class Constraint:
     ----------
     axes_of, factors_on
         The axes that each factor has a charge along, and the factors on each axis.
-    winds
-        Whether the pieces follow the newest axis, which suits a ring, and not the oldest, which
-        suits a grid.
+    order
+        How the factors are ordered for a contraction.
     """
-
-    winds = False
 
     def __init__(self, factors: Iterable[Factor], axes: Sequence[Axis]) -> None:
         self.axes, self.shape = axes, np.array([len(axis.log) for axis in axes])
@@ -69,6 +67,7 @@ class Constraint:
         for number, factors in enumerate(self.factors_on):
             for factor in factors:
                 self.axes_of[factor] += (number,)
+        self.order = ORDERS[0]
         self._members = [frozenset(axis.automata) for axis in axes]
 
     def charge(self, factor: Factor, table: FactorTable) -> Integers:
@@ -85,28 +84,27 @@ class Constraint:
         return np.asarray((charge < self.shape).all(axis=1))
 
     def plan(self) -> None:
-        """Set `winds` so that each factor can be left out, or raise `TooLarge`."""
+        """Set `order` so that each factor can be left out, or raise `TooLarge`."""
         if self._widest() <= MOST_CELLS:
             return
-        pieces = [_Idle(factor, axes) for factor, axes in self.axes_of.items()]
-
-        def try_out() -> None:
-            ties = [np.ones(size, dtype=bool) for size in self.shape]
-            trial = Contraction(ties, pieces, self.winds)
-            for place in range(len(pieces)):
-                trial.by_halves({place})
-
-        try:
-            try_out()
-        except TooLarge:
-            self.winds = True
-            try_out()
+        pieces = [_DryRun(factor, axes) for factor, axes in self.axes_of.items()]
+        ties = [np.ones(size, dtype=bool) for size in self.shape]
+        for order in ORDERS:
+            self.order = order
+            trial = Contraction(ties, pieces, order)
+            try:
+                for place in range(len(pieces)):
+                    trial.by_halves({place})
+                return
+            except TooLarge:
+                if order is ORDERS[-1]:
+                    raise
 
     def _widest(self) -> float:
         """A bound on the cells of the tables in one pass that leaves out one factor."""
         pieces, sizes = list(self.axes_of.values()), np.log(self.shape)
         first, last = np.full(len(sizes), len(pieces)), np.zeros(len(sizes), dtype=np.int64)
-        for place, piece in enumerate(_ordered(pieces, self.shape.tolist(), self.winds)):
+        for place, piece in enumerate(self.order(pieces, self.shape.tolist())):
             axes = list(pieces[piece])
             first[axes], last[axes] = np.minimum(first[axes], place), place
         opened = np.bincount(first, sizes, len(pieces) + 1) - np.bincount(
@@ -129,7 +127,7 @@ class Contractible(Protocol):
         """Σ weight(c)·table[t + c] for each t below `sizes`. Its own axes come first."""
 
 
-class _Idle(NamedTuple):
+class _DryRun(NamedTuple):
     """A piece that adds nothing up, and so shows cheaply how large the tables get."""
 
     factor: Factor
@@ -158,16 +156,16 @@ class Contraction:
     """
 
     def __init__(
-        self, ties: Sequence[NDArray[Any]], pieces: Sequence[Contractible], winds: bool
+        self, ties: Sequence[NDArray[Any]], pieces: Sequence[Contractible], order: Order
     ) -> None:
-        order = _ordered([piece.axes for piece in pieces], [len(tie) for tie in ties], winds)
-        self.ties, self.pieces = ties, [pieces[place] for place in order]
+        places = order([piece.axes for piece in pieces], [len(tie) for tie in ties])
+        self.ties, self.pieces = ties, [pieces[place] for place in places]
         self._places: dict[Factor, list[int]] = defaultdict(list)
         for place, piece in enumerate(self.pieces):
             self._places[piece.factor].append(place)
         self._empty = Partial((), np.ones((), dtype=ties[0].dtype))
         self._kept: dict[Any, Partial] = {}
-        self._cells, self._halves, self._winds = 0, True, winds
+        self._cells, self._halves, self._is_ring = 0, True, order is by_newest_axis
 
     def without(
         self, factors: Collection[Factor] = (), start: Partial | None = None, keep: bool = False
@@ -190,7 +188,7 @@ class Contraction:
             except TooLarge:  # a half is cut off on two sides, and one pass has one cut
                 self._halves = len(factors) > 1
         places = [place for place in range(len(self.pieces)) if place not in left]
-        if self._winds:  # a ring is cut once if the pass begins where axes stay open anyway
+        if self._is_ring:  # a ring is cut once if the pass begins where axes stay open anyway
             held = {*(start.axes if start else ()), *(a for p in left for a in self.pieces[p].axes)}
             first = next((k for k, p in enumerate(places) if held & {*self.pieces[p].axes}), 0)
             places = places[first::-1] + places[:first:-1]
@@ -247,30 +245,3 @@ def check_cells(count: float) -> None:
             f"the sums that tie the automata together take {count:.3g} joint values, and the "
             f"limit is {MOST_CELLS:,}"
         )
-
-
-def _ordered(pieces: Sequence[tuple[int, ...]], sizes: Sequence[int], winds: bool) -> list[int]:
-    """An order that keeps few axes open: next come the pieces that leave the smallest table."""
-    alike: dict[tuple[int, ...], list[int]] = defaultdict(list)
-    on: dict[int, set[tuple[int, ...]]] = defaultdict(set)
-    for place, axes in enumerate(pieces):
-        alike[axes].append(place)
-        for axis in axes:
-            on[axis].add(axes)
-    opened: dict[int, int] = {}
-    ordered: list[int] = []
-
-    def growth(axes: tuple[int, ...]) -> tuple[float, int, tuple[int, ...]]:
-        steps = (((len(on[a]) > 1) - (a in opened)) * math.log(sizes[a]) for a in axes)
-        ages = (opened[a] * (-1 if winds else 1) for a in axes if a in opened)
-        return round(sum(steps), 6), min(ages, default=len(pieces)), axes
-
-    while alike:
-        chosen = min({axes for axis in opened for axes in on[axis]} or alike, key=growth)
-        ordered += alike.pop(chosen)
-        for axis in chosen:
-            on[axis].remove(chosen)
-            opened.setdefault(axis, len(ordered))
-            if not on[axis]:
-                del opened[axis]
-    return ordered

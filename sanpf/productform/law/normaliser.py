@@ -49,7 +49,7 @@ class Normaliser:
             for axis, t in zip(constraint.axes, tilt, strict=True)
         ]
         self.contraction = Contraction(
-            [np.exp(log - log.max()) for log in logs], pieces, constraint.winds
+            [np.exp(log - log.max()) for log in logs], pieces, constraint.order
         )
 
     @cached_property
@@ -100,4 +100,4 @@ def tally(constraint: Constraint, depth: float, beyond: int, exact: bool) -> Con
         most *= len(charge)
     kind = (np.int64 if math.log2(most) < 62 else object) if exact else bool
     ties = [np.where(axis.log > -np.inf, 1, 0).astype(kind) for axis in constraint.axes]
-    return Contraction(ties, pieces, constraint.winds)
+    return Contraction(ties, pieces, constraint.order)
