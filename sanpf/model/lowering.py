@@ -95,6 +95,15 @@ class NormalForm:
         rank = {kind: place for place, kind in enumerate(kinds)}
         return sorted(self._timed, key=lambda rule: rank.get(rule.kind, len(rank)))
 
+    def rule_of(self, entry: Event | Active | Part) -> Rule:
+        """The rule of some timed moves. An active entry may stand for a domino's master."""
+        rule = _timed_rule(entry)
+        if rule.sends is None:
+            return rule
+        if rule.sends not in self.receivers:
+            return rule._replace(kind="domino", sends=None)
+        return rule._replace(kind=self.receivers[rule.sends].reactions[0].kind)
+
 
 def lower(model: Model, roles: Roles | None = None) -> Iterator[Rule]:
     """The rules of a model. With `roles`, a chain of labels stands for each event.
@@ -102,9 +111,9 @@ def lower(model: Model, roles: Roles | None = None) -> Iterator[Rule]:
     They come one by one, as keeping those of a large network would keep the collector busy.
     """
     for automaton in model.automata:
-        yield timed_rule(Part(automaton, automaton.F))
+        yield _timed_rule(Part(automaton, automaton.F))
     for name, label in model.labels.items():
-        yield from map(timed_rule, label.senders)
+        yield from map(_timed_rule, label.senders)
         stays = label.stays
         for reaction in label.reactions:
             yield Rule("label", name, reaction.parts, name, reaction.emits, stays)
@@ -112,13 +121,12 @@ def lower(model: Model, roles: Roles | None = None) -> Iterator[Rule]:
     for domino in model.dominoes:
         yield from _chain("domino", domino.name, domino.parts, True, taken)
     if roles is None:
-        yield from map(timed_rule, model.events)
+        yield from map(_timed_rule, model.events)
     for name, parts in (roles or {}).items():
         yield from _chain("event", name, parts, False, taken)
 
 
-def timed_rule(entry: Event | Active | Part) -> Rule:
-    """The rule of an event, of an active entry, or of some local moves."""
+def _timed_rule(entry: Event | Active | Part) -> Rule:
     if isinstance(entry, Part):
         return Rule("automaton", entry.automaton.name, (entry,))
     if isinstance(entry, Active):

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ from scipy.sparse import csr_array, diags_array, eye_array
 
 from descriptors.graphs import components, graph_of, on_cycle, reached
 from descriptors.kronecker.terms import matrix_fingerprint
-from sanpf.errors import ModelError, TooLarge
+from sanpf.errors import TooLarge
 from sanpf.model.checks import row_sums
 from sanpf.model.labels import Label, as_labels, collect_labels
+from sanpf.model.lowering import NormalForm
 from sanpf.model.matrices import ROW_TOLERANCE
 from sanpf.model.model import Model
 from sanpf.model.states import Window
@@ -37,22 +39,18 @@ _LARGEST_CLOSED_BY_CHOICE = 1000
 
 
 class LabelGraph:
-    """A model's labels, those of its dominoes included, and which emits which."""
+    """The labels of a model's normal `form`, and which is sent on as which."""
 
     def __init__(self, model: Model) -> None:
-        self.labels: dict[str, Label] = dict(model.labels)
-        for domino in model.dominoes:
-            steps = collect_labels(as_labels(domino))
-            if clash := steps.keys() & model.labels.keys():
-                raise ModelError(f"label '{min(clash)}' is also a step of domino '{domino.name}'")
-            self.labels |= steps
-        self.names = list(self.labels)
+        self._model, self.form = model, NormalForm(model)
+        self.receivers = self.form.receivers
+        self.names = list(self.receivers)
         self.number = {name: place for place, name in enumerate(self.names)}
         arcs = [
-            (self.number[name], self.number[reaction.emits])
-            for name, label in self.labels.items()
-            for reaction in label.reactions
-            if reaction.emits is not None
+            (self.number[name], self.number[rule.sends])
+            for name, receiver in self.receivers.items()
+            for rule in receiver.reactions
+            if rule.sends is not None
         ]
         ends = np.array(arcs, dtype=np.int64).reshape(-1, 2)
         self.graph = graph_of(ends[:, 0], ends[:, 1], len(self.names))
@@ -63,8 +61,16 @@ class LabelGraph:
                 members = [self.names[place] for place in np.flatnonzero(part == looped)]
                 self.cycle |= dict.fromkeys(members, members)
 
+    @cached_property
+    def labels(self) -> dict[str, Label]:
+        """The active and passive entries of each label, as if each domino were written so."""
+        steps = (entry for domino in self._model.dominoes for entry in as_labels(domino))
+        return {**self._model.labels, **collect_labels(steps)}
+
     def reached(self, name: str, backward: bool = False) -> set[str]:
         """The labels that this one leads to (or that lead to it), itself included."""
+        if name not in self.number:  # a domino that is only a master
+            return {name}
         graph = self.graph.T.tocsr() if backward else self.graph
         return {self.names[place] for place in reached(graph, [self.number[name]])}
 
@@ -72,16 +78,16 @@ class LabelGraph:
         """The labels of the cycles that are large, and that nothing can block and so undo."""
         flying: list[str] = []
         for members in {members[0]: members for members in self.cycle.values()}.values():
-            receivers = {self.labels[name].receiver.name for name in members}
+            receivers = {self.receivers[name].automaton.name for name in members}
             large = math.prod(windows[name].size for name in receivers) > _LARGEST_CLOSED_BY_CHOICE
             if large and not any(map(self._can_block, self.reached(members[0]))):
                 flying += members
         return flying
 
     def _can_block(self, name: str) -> bool:
-        label = self.labels[name]
-        sums = row_sums(label.weights, label.receiver.states)[1]
-        return not label.stays and bool((sums < 1 - ROW_TOLERANCE).any())
+        receiver = self.receivers[name]
+        sums = row_sums(receiver.weights, receiver.automaton.states)[1]
+        return not receiver.stays and bool((sums < 1 - ROW_TOLERANCE).any())
 
 
 class _Node(NamedTuple):
@@ -143,7 +149,7 @@ class Propagation:
         reactions = self._reactions(node)
         ways = [({r.dimension: r.matrix}, r.onward) for r in reactions]
         if node.label in self.flight_state:
-            # A flight that has set off always completes, so the pass counts without more ado.
+            # A label in flight cannot be blocked, so its pass counts whatever follows.
             ways = [
                 (f, None if o == _Node(node.label, None) and node.counted else o) for f, o in ways
             ]
@@ -162,15 +168,15 @@ class Propagation:
         return products
 
     def _reactions(self, node: _Node) -> list[Reaction]:
-        label = self.graph.labels[node.label]
-        name = label.receiver.name
+        receiver = self.graph.receivers[node.label]
+        name = receiver.automaton.name
         window, dimension = self.space.windows[name], self.space.dimension[name]
         by_onward: dict[str | None, csr_array] = {}
-        for entry in label.reactions:
-            matrix = entry.weights.matrix(window, self.laws.get(name), self.space.clamp)
-            by_onward[entry.emits] = by_onward.get(entry.emits, 0) + matrix
-        if label.stays:
-            missing = 1 - label.weights.matrix(window, self.laws.get(name)).sum(axis=1)
+        for rule in receiver.reactions:
+            matrix = rule.parts[0].moves.matrix(window, self.laws.get(name), self.space.clamp)
+            by_onward[rule.sends] = by_onward.get(rule.sends, 0) + matrix
+        if receiver.stays:
+            missing = 1 - receiver.weights.matrix(window, self.laws.get(name)).sum(axis=1)
             silent = csr_array(diags_array(np.where(missing > ROW_TOLERANCE, missing, 0.0)))
             by_onward[None] = by_onward.get(None, 0) + silent
         if node.counted is None:
@@ -187,7 +193,7 @@ class Propagation:
 
 
 def compose(first: Factors, products: Iterable[Factors]) -> list[Factors]:
-    """`first`, followed by each of the products; those that come to nothing are left out."""
+    """`first`, followed by each of the products; those that are zero are left out."""
     composed = (
         {**then, **{d: matrix @ then[d] if d in then else matrix for d, matrix in first.items()}}
         for then in products

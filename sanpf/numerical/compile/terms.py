@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from itertools import chain
 
 import numpy as np
 
 from descriptors import InvalidRate, StateFunction, Table, Term
 from sanpf.errors import ModelError
-from sanpf.model.expressions import ONE, Expression
+from sanpf.model.lowering import Rule
 from sanpf.model.model import Model
 from sanpf.model.synchronisations import Active, Event, Part
 
@@ -61,25 +62,21 @@ class ModelTerms:
             self.idle = [Table(FLIGHT, np.arange(self.sizes[FLIGHT]) == IDLE)]
         self.start = [*self.idle, *space.start()]
         self._flight_rate = 0.0
-        self._fill(model.events, _senders(graph), [Part(a, a.F) for a in model.automata])
+        self._fill_whole()
 
     def varied(self, model: Model) -> ModelTerms:
         """Those of a model with the same automata and labels, in the same dimensions."""
         other, graph = self._bare(), LabelGraph(model)
         other.model = model
         other._propagation = Propagation(graph, self.space, self.laws, self.flying)
-        other._fill(model.events, _senders(graph), [Part(a, a.F) for a in model.automata])
+        other._fill_whole()
         return other
 
     def excerpt(self, entries: Iterable[Event | Active | Part]) -> ModelTerms:
         """Those of some timed moves alone, which meet this model's reactions. A part is local."""
-        other, listed = self._bare(), list(entries)
+        other = self._bare()
         other.flying = []
-        other._fill(
-            [each for each in listed if isinstance(each, Event)],
-            [each for each in listed if isinstance(each, Active)],
-            [each for each in listed if isinstance(each, Part)],
-        )
+        other._fill(map(self._propagation.graph.form.rule_of, entries))
         return other
 
     def _bare(self) -> ModelTerms:
@@ -87,28 +84,35 @@ class ModelTerms:
         vars(other).update(vars(self))
         return other
 
-    def _fill(self, events: Iterable[Event], senders: Iterable[Active], local: list[Part]) -> None:
-        self._events: dict[str, list[Term]] = {event.name: [] for event in self.model.events}
-        for event in events:
-            self._events[event.name] += self._timed(
-                f"event '{event.name}'", event.parts, event.rate
-            )
-        self._senders = [
-            (sender.label, term)
-            for sender in senders
-            for term in self._timed(self._title(sender.label), sender.parts)
-        ]
-        terms = [term for listed in self._events.values() for term in listed]
-        for part in local:
-            terms += self._timed(f"automaton '{part.automaton.name}', F", [part])
+    def _fill_whole(self) -> None:
+        rules = self._propagation.graph.form.timed("event", "automaton")  # as checkpoints have them
+        self._actions = {rule.action for rule in rules}
+        self._fill(rules)
+
+    def _fill(self, rules: Iterable[Rule]) -> None:
+        timed = [(rule, term) for rule in rules for term in self._timed(rule)]
         if self.flying and not self._flight_rate:
             # Any rate is right; one like the others keeps the chain well conditioned.
-            self._flight_rate = sum(map(_typical_rate, [*terms, *(t for _, t in self._senders)]))
-        self.terms = [*terms, *self._propagated()]
+            self._flight_rate = sum(_typical_rate(term) for _, term in timed)
+        self._senders = [(rule.sends, term) for rule, term in timed if rule.sends]
+        self._by_action: dict[str | None, list[Term]] = defaultdict(list)
+        self.terms: list[Term] = []
+        for rule, term in timed:
+            # A domino's zero terms are left out even if it sends nothing: checkpoints lack them.
+            chained = rule.sends or rule.kind == "domino"
+            whole = list(self._followed(term, rule.sends)) if chained else [term]
+            self._by_action[rule.action] += whole
+            self.terms += whole
+        self.terms += self._arrivals()
 
     def firings(self, name: str) -> Iterable[Term]:
         """Terms whose rates add up to how often an event, domino or label fires."""
-        return self._events[name] if name in self._events else self._propagated(name)
+        if name in self._actions:
+            return self._by_action[name]
+        passes = (
+            term for label, sent in self._senders for term in self._followed(sent, label, name)
+        )
+        return chain(passes, self._arrivals(name))
 
     def faulty(self, fault: InvalidRate) -> ModelError:
         """The error, in the model's own words."""
@@ -120,29 +124,27 @@ class ModelTerms:
             "a rate must be finite and not negative"
         )
 
-    def _title(self, label: str) -> str:
-        return f"{'label' if label in self.model.labels else 'domino'} '{label}'"
-
-    def _timed(self, name: str, parts: Any, rate: Expression = ONE) -> Iterator[Term]:
-        for term in timed_terms(self.space, self.laws, name, parts, rate):
+    def _timed(self, rule: Rule) -> Iterator[Term]:
+        for term in timed_terms(self.space, self.laws, rule.place, rule.parts, rule.rate):
             term.factors |= self._waiting
             yield term
 
-    def _propagated(self, counted: str | None = None) -> Iterator[Term]:
-        """The terms of all labels; or terms whose rates count the passes of one."""
-        for label, sent in self._senders:
-            for factors in compose(sent.factors, self._propagation.effect(label, counted)):
-                endless = sent.valid_everywhere and any(
-                    np.isnan(m.data).any() for m in factors.values()
-                )
-                yield Term(factors, sent.rate, sent.functions, sent.name + ENDLESS * endless)
+    def _followed(
+        self, sent: Term, label: str | None, counted: str | None = None
+    ) -> Iterator[Term]:
+        """A term with all that its label causes; or terms whose rates count the passes of one."""
+        effect = [{}] if label is None else self._propagation.effect(label, counted)
+        for factors in compose(sent.factors, effect):
+            endless = sent.valid_everywhere and any(
+                np.isnan(m.data).any() for m in factors.values()
+            )
+            yield Term(factors, sent.rate, sent.functions, sent.name + ENDLESS * endless)
+
+    def _arrivals(self, counted: str | None = None) -> Iterator[Term]:
+        """The same for the labels in flight."""
         for label in self.flying:
             for factors in self._propagation.step(label, counted):
-                yield Term(factors, self._flight_rate or 1.0, name=self._title(label))
-
-
-def _senders(graph: LabelGraph) -> list[Active]:
-    return [sender for label in graph.labels.values() for sender in label.senders]
+                yield Term(factors, self._flight_rate or 1.0, name=f"label '{label}'")
 
 
 def _typical_rate(term: Term) -> float:
