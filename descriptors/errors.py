@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 
 class SanpfError(Exception):
@@ -15,6 +15,12 @@ class SanpfError(Exception):
     def __reduce__(self) -> tuple[Any, ...]:
         # Python would call the constructor with the message, which not every subclass takes.
         return _restored, (type(self), self.args), vars(self)
+
+    def without_frames(self) -> Self:
+        """A copy to keep. A traceback would keep the arrays of its frames alive."""
+        bare = type(self).__new__(type(self), *self.args)
+        vars(bare).update(vars(self), **({"best": None} if hasattr(self, "best") else {}))
+        return bare
 
 
 def _restored(kind: type[SanpfError], arguments: tuple[Any, ...]) -> SanpfError:

@@ -15,6 +15,8 @@ TRAIN_TOL = 1e-6
 """Relative, for each answer of a tensor train. Each further digit costs several times the work."""
 MEASURE_MARGIN = 10
 """A measure is refined unless its relative error is known to be within this many `tol`."""
+PROMISED = 100
+"""Times `tol`: the relative error that an answer may have, which is 1e-8 by default."""
 OVERLOADED = 1 - 1e-14
 """A load. Nearer 1 than this, rounding cannot tell it from 1."""
 

@@ -11,12 +11,10 @@ from typing import TYPE_CHECKING, Any
 from descriptors.importing import quickly as _quickly
 
 with _quickly():
-    from .api import inquiry as _inquiry  # noqa: F401 (it gives each solution its bounds)
     from .api.compare import Comparison, compare
     from .api.evaluate import evaluate
     from .api.explain import equations, kolmogorov, reverse
     from .api.load import load, save
-    from .api.network import Network
     from .api.solve import solve
     from .api.sweep import SweepTable, sweep
     from .api.timed import absorption, accumulated, passage_time, transient, until
@@ -47,8 +45,9 @@ with _quickly():
     from .model.queries import chance_of, throughput, time_to
     from .model.states import INTEGERS, NATURALS
     from .model.synchronisations import Active, Domino, Event, Passive
-    from .numerical.measures import TransientLaw
+    from .network import Network
     from .numerical.stationary import StationaryLaw
+    from .numerical.transient import TransientLaw
     from .productform.routes.domino import DominoSolution
     from .productform.routes.pit import PitSolution
     from .productform.routes.verified import ProductForm

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from types import MappingProxyType
 
 from descriptors.errors import ModelError, NotConverged, SanpfError, TooLarge
 
@@ -30,6 +31,9 @@ __all__ = [
 
 class NoProductForm(SanpfError):
     """A condition of the requested product form fails."""
+
+    reasons: Mapping[str, NoProductForm] = MappingProxyType({})
+    """By route, its own refusal, if several were tried."""
 
 
 class Unstable(SanpfError):

@@ -19,7 +19,6 @@ from .model.model import Model
 from .numerical.advice import advised
 from .numerical.building import compile_closed
 from .numerical.compile.compiled import Compiled
-from .numerical.law import VectorLaw
 from .results.solution import Solution
 
 __all__ = ["write_generator", "write_marginals", "write_results", "write_vector"]
@@ -47,13 +46,13 @@ def write_generator(network: Model, path: PathLike, truncate: Any = None) -> Pat
 
 
 @advised()
-def write_vector(solution: Solution, path: PathLike) -> Path:
+def write_vector(solution: Any, path: PathLike) -> Path:
     """Write a law as ``.npy``, and its table of states beside it; give the table's path.
 
     Under MPI every rank calls this, and writes its own part.
     """
     check_ending(path, VECTOR)
-    if not isinstance(solution, VectorLaw):
+    if not hasattr(type(solution), "vector"):
         raise ModelError("only the descriptor has a vector; solve with method='descriptor'")
     vector, comm = solution.vector, solution._compiled.descriptor.comm
     lengths = comm.gather(len(vector))

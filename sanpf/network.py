@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+from sanpf.errors import ModelError
+from sanpf.measures.resolve import MeasureReader
 from sanpf.model.expressions import Parameter
 from sanpf.model.model import Model
+from sanpf.model.queries import Query
 from sanpf.numerical.building import compile_closed
 from sanpf.results.display import Displayed, Section, abridged
 
@@ -27,7 +30,7 @@ class Network(Model, Displayed):
         By automaton name, a state or a dict of chances by state; by default the first state
         (0 for `INTEGERS`). Or one condition, to start uniformly over the states that meet it.
     results
-        Named expressions, which `evaluate` and the command line answer.
+        Named measures, which `evaluate` and the command line answer.
     forbidden
         Conditions, by message, that are an error if they hold in a reachable state.
     """
@@ -45,6 +48,11 @@ class Network(Model, Displayed):
         from sanpf.formats.pepa import write
 
         return write(self)
+
+    def _read_result(self, value: Any, earlier: Mapping[str, Query]) -> Query:
+        if not isinstance(value, str):
+            return self.expression(value)
+        return MeasureReader(self, {**self.results, **earlier}).query(value)
 
     def _sections(self) -> Iterator[Section]:
         yield from abridged(["automaton", "states"], [(a.name, a.states) for a in self.automata])
@@ -69,3 +77,10 @@ class Network(Model, Displayed):
             onward = ", ".join(dict.fromkeys(r.emits for r in label.reactions if r.emits))
             route = f"{', '.join(senders)} → {label.receiver.name}"
             yield name, "label", route + (f", on as {onward}" if onward else "")
+
+
+def as_network(network: Any) -> Network:
+    """Check the argument of a public function."""
+    if not isinstance(network, Model):
+        raise ModelError(f"{network!r:.60} is not a Network; for a file, use sanpf.load(path)")
+    return network if isinstance(network, Network) else Network.of(network)

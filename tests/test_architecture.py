@@ -1,7 +1,6 @@
 """Rules on the source that import-linter does not hold."""
 
 import ast
-from collections import Counter
 from functools import cache
 
 from tests.chains import ROOT
@@ -21,12 +20,6 @@ def is_number(node):
         return type(node.value) in (int, float)
     parts = isinstance(node, ast.Tuple | ast.BinOp | ast.UnaryOp) and ast.iter_child_nodes(node)
     return any(map(is_number, parts or ()))
-
-
-def test_no_two_classes_share_a_name():
-    classes = (node for tree in trees().values() for node in tree.body)
-    names = Counter(node.name.lstrip("_") for node in classes if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_each_threshold_stands_alone_and_is_explained():

@@ -6,13 +6,13 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import numpy as np
 
 from descriptors.arrays import Vector
 from descriptors.descriptor import start_functions
 from descriptors.errors import InvalidInput, NotConverged, OutOfMemory, TooLarge
+from descriptors.estimate import Estimate
 from descriptors.kronecker.terms import StateFunction, Table, Term, merge_local_terms
 from descriptors.runtime.machine import single_threaded_blas
 from descriptors.settings import TRAIN_TOL, Settings, Step
@@ -33,13 +33,6 @@ _COARSEST = 1e-2
 """Relative error. Stages that agree less well may all still miss a part of the law."""
 _STALL_WINDOW = 4
 """Stages, or five times the rank. An error that they do not halve will not reach any tolerance."""
-
-
-class Answer(NamedTuple):
-    """A value, and an estimate of its absolute error that is meant to cover it."""
-
-    value: float
-    error: float
 
 
 class TensorTrain:
@@ -110,7 +103,7 @@ class TensorTrain:
 
     def mean(
         self, measure: StateFunction | Sequence[Term], tol: float | None = None, least: float = 0.0
-    ) -> Answer:
+    ) -> Estimate:
         """The mean of a function, or of the total rate of some terms; or `NotConverged`.
 
         Its error is within `tol` times its size, or times `least` if that is more.
@@ -150,7 +143,7 @@ class TensorTrain:
 
     def _confirmed(
         self, continuation: Continuation, function: list[Core], tol: float, least: float
-    ) -> Answer:
+    ) -> Estimate:
         """The mean at the first stage where it is accurate enough."""
         errors, best = list[float](), "no answer"
         self._error, self._done = math.nan, 0.0
@@ -160,7 +153,7 @@ class TensorTrain:
                 with _numerically():
                     value, error, rounding = next(means)
                 if error <= tol * (size := max(abs(value), least)):
-                    return Answer(value, max(error, _LEAST_STATED_ERROR * tol * abs(value)))
+                    return Estimate(value, max(error, _LEAST_STATED_ERROR * tol * abs(value)))
                 if error < min(errors, default=math.inf) and len(self._continuations) == 1:
                     best = f"{value:.9g} ± {error:.1e}"
                 if error < size:

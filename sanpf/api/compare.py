@@ -20,26 +20,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from sanpf.analysis.checks import check_method_options, checked_request
+from sanpf.analysis.engines import METHODS, SimulationEngine
+from sanpf.analysis.options import Truncate
 from sanpf.audit.balance import INDEPENDENT, Refuted
 from sanpf.errors import NoProductForm, NotConverged, TooLarge, without_warnings
 from sanpf.model.labels import step_label
 from sanpf.model.model import Model
+from sanpf.network import as_network
 from sanpf.numerical.cuts.guided import choose_cut, with_fixed_resets
 from sanpf.results.display import Displayed, Section, TextTable, abridged, count
 from sanpf.results.distance import conditional_distance
 from sanpf.results.distance import distance as total_variation
 from sanpf.results.solution import Solution
 
-from .methods import METHODS
-from .network import as_network
-from .options import (
-    Truncate,
-)
-from .simulating import SIMULATION, SIMULATION_TOL, check_simulation_options, effort_of
 from .solve import solve
 
 if TYPE_CHECKING:
     from sanpf.simulation.confirming import Confirmation
+
+SIMULATION = SimulationEngine.name
 
 
 class Distance(NamedTuple):
@@ -216,10 +216,10 @@ def compare(
     network, result = as_network(network), Comparison()
     tol = METHODS["descriptor"].tolerance(tol)
     sampling = {"seed": seed, "time_limit": time_limit}
-    check_simulation_options(SIMULATION, sampling)
+    check_method_options(METHODS[SIMULATION], sampling)
     routes = [method for method in METHODS.values() if method.is_route and not method.estimates]
     for method in (method for method in routes if method.is_product_form):
-        loosely = approximate and method.approximates
+        loosely = approximate and method.takes("approximate")
         _run(result, method.name, partial(solve, network, method.name, tol, approximate=loosely))
     exact = next((s for s in result.solutions.values() if not s.approximate), None)
     allowed = slack = max(1e-8, 100 * tol)
@@ -278,7 +278,8 @@ def _simulate(result: Comparison, exact: Solution, sampling: dict[str, Any]) -> 
     start = time.perf_counter()
     try:
         model = with_fixed_resets(exact, [])
-        result.simulation = confirm(exact, model, effort_of(model, SIMULATION_TOL, sampling))
+        engine = SimulationEngine(checked_request(model, METHODS[SIMULATION], sampling))
+        result.simulation = confirm(exact, model, engine.effort)
     except (TooLarge, NotConverged) as error:
         result.reasons[SIMULATION] = str(error)
     result.times[SIMULATION] = time.perf_counter() - start

@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from sanpf.model.model import Model
+from sanpf.network import Network, as_network
 from sanpf.productform.explain.kolmogorov import kolmogorov as measure_criteria
 from sanpf.productform.explain.reversal import reversed_model
 from sanpf.results.solution import Check
-
-from .network import Network, as_network
 
 if TYPE_CHECKING:
     from sanpf.productform.explain.explanation import Equations

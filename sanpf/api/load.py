@@ -10,15 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from sanpf.analysis.engines.productforms import explore
 from sanpf.errors import ModelError, TooLarge, without_warnings
 from sanpf.export import replace_text
 from sanpf.formats.common import limits
 from sanpf.formats.common.constants import Constants, Symbolic, read_constants
 from sanpf.formats.common.source import FileError, SourceText
 from sanpf.model.model import Model, Origin
-
-from .methods import explore
-from .network import Network, as_network
+from sanpf.network import Network, as_network
 
 FORMATS = {
     ".py": "script",

@@ -2,29 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, Literal, Unpack, overload
 
-from sanpf.errors import ModelError, SanpfWarning
+from sanpf.analysis.analysis import Analysis
+from sanpf.analysis.options import DEFAULT_TOL, CheckpointFile, Progress, SolveKeywords, Truncate
 from sanpf.model.model import Model
-from sanpf.numerical.advice import advised
 from sanpf.numerical.stationary import StationaryLaw
 from sanpf.productform.routes.domino import DominoSolution
 from sanpf.productform.routes.pit import PitSolution
 from sanpf.results.estimates import EstimatedSolution
 from sanpf.results.solution import Solution
-
-from .methods import METHODS, Request, method_named
-from .network import as_network
-from .options import (
-    DEFAULT_TOL,
-    CheckpointFile,
-    Progress,
-    SolveKeywords,
-    Truncate,
-    make_settings,
-)
-from .simulating import check_simulation_options
 
 
 @overload
@@ -90,7 +77,8 @@ def solve(
     method
         ``"domino"``, ``"pit"`` or ``"descriptor"``. ``"auto"`` takes a verified product form
         where there is one, and else the descriptor. ``"simulation"`` and ``"tensor-train"``
-        estimate, and state the error of each answer.
+        estimate, and state the error of each answer. An option that a method does not use is
+        refused, but for `seed` and `guess`.
     tol
         The bound on the residual ‖πQ‖₁ / Σ πᵢ|qᵢᵢ| and on the estimated error. A method that
         estimates has a default of its own, and holds the relative error of each answer to it.
@@ -124,26 +112,9 @@ def solve(
         With `gamma` and `omega` after ``"domino"``, `rates` after ``"pit"``, and `vector` after
         ``"descriptor"``.
     """
-    network, chosen = as_network(network), method_named(method)
-    settings = make_settings(chosen.tolerance(tol), solver, checkpoint, progress)
-    cut = truncate is not None and not network.finite
-    if chosen.name == "auto" and (cut or solver != "auto"):
-        chosen = METHODS["descriptor"]
-    if cut and chosen.is_product_form:
-        message = f"method '{method}' solves infinite automata exactly, so truncate is ignored"
-        warnings.warn(message, SanpfWarning, stacklevel=2)
-    if approximate and not chosen.approximates:
-        able = " and ".join(f"'{name}'" for name, each in METHODS.items() if each.approximates)
-        raise ModelError(f"only methods {able} can approximate, not '{chosen.name}'")
-    sampling: dict[str, Any] = {"seed": seed, "time_limit": time_limit, "executor": executor}
-    check_simulation_options(chosen.name, sampling | {"checkpoint": checkpoint, "comm": comm})
-    request = Request(network, settings, truncate, approximate, comm, guess, **sampling)
-    with advised(tried=chosen.name):
-        solution = chosen.run(request)
-    solution._options = {
-        "tol": settings.tol,
-        "truncate": truncate,
-        "comm": comm,
-        "progress": progress,
-    }
-    return solution
+    options = {"solver": solver, "approximate": approximate, "checkpoint": checkpoint, "comm": comm}
+    options |= {"progress": progress, "guess": guess, "seed": seed, "time_limit": time_limit}
+    analysis = Analysis(
+        network, method=method, tol=tol, truncate=truncate, executor=executor, **options
+    )
+    return analysis.find_law()

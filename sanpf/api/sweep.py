@@ -19,24 +19,20 @@ from typing import Any, Unpack
 import numpy as np
 
 from descriptors.runtime.machine import THREAD_VARIABLES, thread_count
+from sanpf.analysis.analysis import Analysis
+from sanpf.analysis.checks import check_method_options
+from sanpf.analysis.engines import method_named
+from sanpf.analysis.options import SweepOptions, as_executor, check_options
 from sanpf.errors import ModelError, SanpfError, with_kind, without_warnings
 from sanpf.export import PathLike, to_json, write_csv, write_text
+from sanpf.measures.resolve import chosen
 from sanpf.model.escaping import printable, printable_message
 from sanpf.model.model import Model
+from sanpf.network import as_network
 from sanpf.results.display import MOST_ALIKE, Displayed, Section, TextTable, brief, kind_of
 from sanpf.startup import exit_on_interrupt, hold_interrupts
 
-from .evaluate import Evaluation, chosen
 from .load import load, swept_by_file
-from .methods import method_named
-from .network import as_network
-from .options import (
-    SweepOptions,
-    as_executor,
-    check_options,
-    make_settings,
-)
-from .simulating import check_simulation_options
 
 Row = dict[str, Any]
 _Outcomes = Generator[tuple[int, Row | BaseException], None, None]
@@ -172,9 +168,7 @@ def sweep(
     if (total := math.prod(map(len, values.values()))) > MOST_POINTS:
         raise ModelError(f"the sweep has {total:,} points; the limit is {MOST_POINTS:,}")
     check_options("sweep", options, SweepOptions)
-    method = method_named(options.get("method", "auto"))
-    make_settings(method.tolerance(options.get("tol")), options.get("solver", "auto"))
-    check_simulation_options(method.name, options)
+    check_method_options(method_named(options.get("method", "auto")), options)
     points = [dict(zip(values, p, strict=True)) for p in itertools.product(*values.values())]
     if isinstance(model, str | os.PathLike):
         model, properties = os.path.abspath(model), properties and os.path.abspath(properties)
@@ -234,16 +228,17 @@ class _Job:
         try:
             with without_warnings():
                 network = self.build(point)  # `check` has shown its warnings
-            evaluation = Evaluation(network, guess=guess, **self.options)
-            taken = {*point, *_ABOUT, *(_ESTIMATED if evaluation.estimates else ())}
+            analysis = Analysis(network, guess=guess, **self.options)
+            taken = {*point, *_ABOUT, *(_ESTIMATED if analysis.method.estimates else ())}
             asked = chosen(network, self.only).items()
             queries = {f"result {n}" if n in taken else n: query for n, query in asked}
-            results, about = evaluation.answers(queries), evaluation.about()
+            answers, about = analysis.answers(queries), analysis.about()
         except SanpfError as failure:
             return _failed(point, failure)
-        _latest.job, _latest.solution = self.name, evaluation.solved
+        _latest.job, _latest.solution = self.name, analysis.release_law()
+        results = {name: answer.value for name, answer in answers.items()}
         row = {**point, **results, **{name: about.get(name) for name in _ABOUT}}
-        errors = evaluation.errors(queries)
+        errors = {name: each.error for name, each in answers.items() if each.error is not None}
         return row | {"approximate": True, "errors": errors} if errors else row
 
 

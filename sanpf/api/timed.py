@@ -15,47 +15,31 @@ from typing import Any, TypeAlias, Unpack, cast, overload
 import numpy as np
 
 from descriptors.arrays import Vector
+from sanpf.analysis.analysis import Analysis
+from sanpf.analysis.options import TimedOptions, check_options
 from sanpf.errors import ModelError
 from sanpf.model.expressions import Expression
 from sanpf.model.model import Model
-from sanpf.model.queries import Reward
-from sanpf.numerical.lumped.measures import measures_for
-from sanpf.numerical.measures import Measures, TransientLaw
-
-from .methods import method_named
-from .network import as_network
-from .options import (
-    TimedOptions,
-    check_options,
-    make_settings,
+from sanpf.model.queries import (
+    Absorption,
+    Accumulated,
+    Elementary,
+    Reward,
+    RewardUntil,
+    Until,
+    with_horizon,
 )
-from .simulating import SIMULATION, check_simulation_options, effort_of
+from sanpf.numerical.transient import TransientLaw
+from sanpf.results.answers import MeasuredArray
 
 Time: TypeAlias = float | Expression
 Times: TypeAlias = Iterable[float | Expression]
 Firings: TypeAlias = Mapping[str, Any] | None
 
 
-def measures_of(function: str, network: Model, options: TimedOptions) -> Measures:
-    """The engine behind the public `function`."""
+def _analysis(function: str, network: Model, options: TimedOptions) -> Analysis:
     check_options(function, options, TimedOptions)
-    method = method_named(options.get("method", "auto"))
-    if not method.measures_over_time:
-        raise ModelError(f"method {method.name!r} cannot measure over time; leave it out")
-    for name in as_network(network).ledger.unordered:
-        raise ModelError(
-            f"station '{name}' does not keep the order of its customers, which matters over "
-            "time; give it a capacity"
-        )
-    tol, solver = method.tolerance(options.get("tol")), options.get("solver", "auto")
-    settings = make_settings(tol, solver, options.get("checkpoint"), options.get("progress"))
-    check_simulation_options(method.name, options)
-    if method.name == SIMULATION:
-        from sanpf.simulation.timed import SimulatedMeasures
-
-        model = as_network(network)
-        return cast(Measures, SimulatedMeasures(model, effort_of(model, tol, options)))
-    return measures_for(as_network(network), settings, options.get("truncate"), options.get("comm"))
+    return Analysis(network, **options)
 
 
 @overload
@@ -68,7 +52,8 @@ def transient(
     network: Model, times: Time | Times, **options: Unpack[TimedOptions]
 ) -> TransientLaw | list[TransientLaw]:
     """The law at a time, or a list of them; each answers what a stationary result does."""
-    laws = measures_of("transient", network, options).laws(_listed(times, finite=True))
+    found = _analysis("transient", network, options).laws(_listed(times, finite=True))
+    laws = cast(list[TransientLaw], found)
     return laws if _is_many(times) else laws[0]
 
 
@@ -107,8 +92,8 @@ def accumulated(
     `reward` is an expression that is earned per unit of time. `firings` gives an amount for each
     firing of the events, dominoes or labels that it names.
     """
-    measures = measures_of("accumulated", network, options)
-    return _shaped(measures.accumulated(_reward(network, reward, firings), _listed(times)), times)
+    analysis = _analysis("accumulated", network, options)
+    return _at(analysis, Accumulated(_reward(network, reward, firings)), times)
 
 
 @overload
@@ -145,12 +130,12 @@ def until(
     As a function of the time, this is the distribution of the first passage to `goal`. With
     `start`, only a visit to the goal from that time on counts.
     """
-    measures, ends = measures_of("until", network, options), _listed(times)
+    analysis, ends = _analysis("until", network, options), _listed(times)
     (start,) = _listed(start, finite=True)
     if min(ends, default=start) < start:
         raise ModelError(f"the interval from {start:g} to {min(ends):g} is empty")
     conditions = network.expression(goal), network.expression(1 if hold is True else hold)
-    return _shaped(measures.until(*conditions, start, ends), times)
+    return _at(analysis, Until(*conditions, start), ends if _is_many(times) else times)
 
 
 def passage_time(
@@ -165,29 +150,26 @@ def passage_time(
 
     With `reward` or `firings`, as for `accumulated`, the mean reward earned until then.
     """
-    measures = measures_of("passage_time", network, options)
+    analysis = _analysis("passage_time", network, options)
     rate = (0 if firings else 1) if reward is None else reward
-    return measures.reward_until(_reward(network, rate, firings), network.expression(goal))
+    return analysis.value(RewardUntil(_reward(network, rate, firings), network.expression(goal)))
 
 
 def absorption(
     network: Model, targets: Mapping[str, Any], **options: Unpack[TimedOptions]
 ) -> dict[str, float]:
     """For each named condition, the chance that it holds when any of them first does."""
-    measures = measures_of("absorption", network, options)
+    analysis = _analysis("absorption", network, options)
     if not isinstance(targets, Mapping) or not targets:
         raise ModelError(f"targets is {targets!r:.60}; give a dict of named conditions")
-    chances = measures.first_visits([network.expression(each) for each in targets.values()])
+    query = Absorption(tuple(network.expression(each) for each in targets.values()))
+    chances = analysis.curve(query, [math.inf]).values
     return dict(zip(targets, chances.tolist(), strict=True))
 
 
 def _reward(network: Model, rate: Any, firings: Firings) -> Reward:
-    amounts: dict[str, Expression] = {}
-    for name, amount in (firings or {}).items():
-        for action in network.actions_named(name):
-            given = network.expression(amount)
-            amounts[action] = amounts[action] + given if action in amounts else given
-    return Reward(network.expression(rate), amounts)
+    amounts = {name: network.expression(amount) for name, amount in (firings or {}).items()}
+    return network.reward(Reward(network.expression(rate), amounts))
 
 
 def _is_many(times: Any) -> bool:
@@ -206,7 +188,11 @@ def _listed(times: Any, finite: bool = False) -> list[float]:
     return [float(time) for time in found]
 
 
-def _shaped(values: Vector, times: Time | Times) -> float | Vector:
-    return (
-        values if _is_many(times) else values[0] if hasattr(values, "error") else float(values[0])
-    )
+def _at(analysis: Analysis, query: Elementary, times: Time | Times) -> float | Vector:
+    listed = _listed(times)
+    values, errors, *_ = analysis.curve(with_horizon(query, max(listed, default=0)), listed)
+    if errors is None:
+        return values if _is_many(times) else float(values[0])
+    measured = values.copy().view(MeasuredArray)
+    measured.error = errors
+    return measured if _is_many(times) else measured[0]

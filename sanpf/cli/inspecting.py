@@ -8,11 +8,11 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from sanpf.api.evaluate import chosen
 from sanpf.api.explain import equations as derive
 from sanpf.api.load import save
 from sanpf.errors import ModelError, TooLarge
 from sanpf.export import replace_text, states_beside, to_json, write_generator
+from sanpf.measures.resolve import chosen
 from sanpf.results.display import Section, TextTable, abridged
 
 from . import options, terminal

@@ -16,11 +16,11 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 
 from descriptors import SOLVERS
+from sanpf.analysis.engines import METHODS
 from sanpf.api.load import load
-from sanpf.api.methods import METHODS
-from sanpf.api.network import Network
 from sanpf.errors import ModelError
 from sanpf.export import TABLE, VECTOR, check_ending, states_beside, writing
+from sanpf.network import Network
 
 from . import terminal
 
@@ -35,12 +35,12 @@ Dialect = Annotated[
     str | None, Option(metavar="2003|2007", help="The PEPS dialect of a .san file.")
 ]
 Only = Annotated[
-    list[str] | None, Option(metavar="NAME", help="Answer only this result, by name or number.")
+    list[str] | None, Option(metavar="NAME", help="Answer only this result or measure.")
 ]
 _ROUTES = "; ".join(f"{name}, {method.summary}" for name, method in METHODS.items())
 Method = Annotated[str, Option(metavar="M", help=f"The route: {_ROUTES}.")]
 Solver = Annotated[str, Option(metavar="S", help=f"auto, {', '.join(SOLVERS)}.")]
-_TOLS = "".join(f"; {m.tol:g} for {name}" for name, m in METHODS.items() if m.estimates)
+_TOLS = "".join(f"; {m.tolerance():g} for {name}" for name, m in METHODS.items() if m.estimates)
 Tol = Annotated[
     float | None,
     Option(help=f"The bound on the residual and on the estimated error. By default 1e-10{_TOLS}."),
@@ -129,11 +129,19 @@ def read_only(only: list[str] | None, network: Network | None = None) -> list[st
     if not only:
         return None
     known = network.results if network else {}
-    return [
-        n
-        for given in only
-        for n in ([given] if given in known or "[" in given else re.split(r",(?![^()]*\))", given))
-    ]
+    return [n for given in only for n in ([given] if given in known else _split(given))]
+
+
+def _split(text: str) -> list[str]:
+    """At the commas that are in no brackets."""
+    names, depth = [""], 0
+    for letter in text:
+        depth += (letter in "([") - (letter in ")]")
+        if letter == "," and depth <= 0:
+            names.append("")
+        else:
+            names[-1] += letter
+    return names
 
 
 def check_outputs(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import decimal
+import math
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -12,9 +13,10 @@ import typer
 from typer import Option
 
 from sanpf import export
+from sanpf.analysis.analysis import Analysis
+from sanpf.analysis.engines import DescriptorEngine, method_named
 from sanpf.api.compare import compare as compare_routes
-from sanpf.api.evaluate import Evaluation
-from sanpf.api.findings import Findings, long_run_results
+from sanpf.api.findings import Findings
 from sanpf.errors import ModelError
 from sanpf.results.display import Section, TextTable, count
 
@@ -42,6 +44,9 @@ def solve(
     ] = False,
     sensitivities: Annotated[
         bool, Option("--sensitivities", help="Give each result's derivatives by the parameters.")
+    ] = False,
+    explain: Annotated[
+        bool, Option("--explain", help="Show what was tried, its time, and why it gave way.")
     ] = False,
     dialect: options.Dialect = None,
     checkpoint: Annotated[
@@ -75,10 +80,12 @@ def solve(
         if checkpoint and not mpi:
             terminal.interrupt_on_termination()
         network = options.read_model(model, const, dialect, properties)
-        with terminal.progress_bar() as progress:
-            evaluation = Evaluation(
+        with terminal.progress_bar() as progress, ExitStack() as on_failure:
+            analysis = Analysis(
                 network,
-                method="descriptor" if vector and method == "auto" else method,
+                method=DescriptorEngine.name
+                if vector and not method_named(method).is_route
+                else method,
                 tol=tol,
                 seed=seed,
                 time_limit=time_limit,
@@ -89,19 +96,22 @@ def solve(
                 comm=comm,
                 progress=progress,
             )
+            if explain:
+                on_failure.callback(terminal.tell_sections, analysis.trace._sections)
             names = options.read_only(only, network)
             found = Findings(
-                evaluation, names, terminal.notify, bool(properties), prove, sensitivities
+                analysis, names, terminal.notify, bool(properties), prove, sensitivities
             )
             if marginals:
-                export.write_marginals(evaluation.solution, marginals, comm)
+                export.write_marginals(analysis.law, marginals, comm)
             if vector:
-                export.write_vector(evaluation.solution, vector)
+                export.write_vector(analysis.law, vector)
+            on_failure.pop_all()
         if json:
-            terminal.write(export.to_json(found.as_dict()))
+            terminal.write(export.to_json(found.as_dict(explain)))
         else:
-            terminal.show(_summary(found))
-        for note in evaluation.solved.notes if json and evaluation.solved else ():
+            terminal.show([*_summary(found), *(analysis.trace._sections() if explain else ())])
+        for note in analysis.solved.notes if json and analysis.solved else ():
             terminal.notify(f"note: {note}")
         speaks = not comm or comm.rank == 0
         if results and speaks:
@@ -115,9 +125,9 @@ def solve(
         if report:
             from sanpf.plot.report import write_report
 
-            exactly = None if evaluation.estimates else tol
+            exactly = None if analysis.method.estimates else tol
             routes = compare_routes(network, exactly, truncate, approximate=approximate)
-            write_report(report, model.name, network, routes, found.values, found.errors)
+            write_report(report, model.name, network, routes, found)
         if found.skipped or found.tied:
             raise typer.Exit(terminal.BAD_INPUT if found.skipped else terminal.NO_ANSWER)
 
@@ -153,26 +163,23 @@ def compare(
         if report:
             from sanpf.plot.report import write_report
 
-            results = long_run_results(network, *routes.solutions.values())
-            write_report(report, model.name, network, routes, results)
+            write_report(report, model.name, network, routes)
         if not routes.agree:
             raise typer.Exit(terminal.DISAGREE)
 
 
 def _summary(found: Findings) -> Iterator[Section]:
-    evaluation, values, errors = found.evaluation, found.values, found.errors
-    solution = evaluation.solved
+    analysis, values, errors = found.analysis, found.values, found.errors
+    solution = analysis.solved
     if solution:
         yield from solution._heading()
-    elif evaluation.estimates:
-        about = evaluation.about()
-        yield TextTable(
-            (), [("method", f"{about['method']} (APPROXIMATE)"), ("seed", about["seed"])]
-        )
+    elif analysis.method.estimates:
+        method, seed = f"{found.about['method']} (APPROXIMATE)", found.about["seed"]
+        yield TextTable((), [("method", method), ("seed", seed)])
     else:
-        yield TextTable(
-            (), [("method", "descriptor"), ("states", count(evaluation.about()["states"]))]
-        )
+        states = found.about["states"]
+        shown = count(states) if states and states < math.inf else "too many to count"
+        yield TextTable((), [("method", found.about["method"]), ("states", shown)])
     if errors:
         estimates = [(name, value, f"{errors[name]:.1e}") for name, value in values.items()]
         yield TextTable(["result", "value", "error"], estimates)

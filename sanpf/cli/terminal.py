@@ -47,6 +47,11 @@ def show(sections: Iterable[Section]) -> None:
     write(as_text(sections, width))
 
 
+def tell_sections(sections: Callable[[], Iterable[Section]]) -> None:
+    """Print tables on standard error."""
+    tell(as_text(sections(), 100))
+
+
 def write(text: str) -> None:
     """Print text, whatever the encoding of standard output can hold."""
     encoding = sys.stdout.encoding or "utf-8"

@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from sanpf.errors import ModelError
+from sanpf.measures.resolve import FUNCTIONS, MeasureReader
 from sanpf.model.checks import unknown
 from sanpf.model.expressions import (
     LEVEL,
@@ -23,7 +24,8 @@ from sanpf.model.expressions import (
     apply,
 )
 from sanpf.model.expressions.text import parse_expression
-from sanpf.model.queries import Answers, Query, throughput
+from sanpf.model.model import Model
+from sanpf.model.queries import Query
 from sanpf.stations import Station
 
 from .items import LARGEST_WHOLE, Item
@@ -58,6 +60,8 @@ class Names:
         By name, each station once it is built.
     parts
         The parts of the query that is being read.
+    network
+        The one whose results are being read.
     """
 
     def __init__(self, parameters: Mapping[str, Parameter], definitions: Item) -> None:
@@ -72,7 +76,8 @@ class Names:
         self._faults: dict[_Use, ModelError] = {}
         self._open: set[_Use] = set()
         self._unread: list[_Use] = []
-        self._answers: Answers | None = None
+        self.network: Model | None = None
+        self._answers: MeasureReader | None = None
         self._has_parts = False
 
     def define(self) -> None:
@@ -117,16 +122,18 @@ class Names:
         return number
 
     def measure(self, item: Item) -> Query:
-        """An expression that may also do arithmetic on means and throughputs."""
-        self._answers = answers = Answers()
+        """An expression that may also call measures, and do arithmetic on them."""
+        assert self.network
+        self._answers = reader = MeasureReader(self.network, {})
         try:
-            return answers.query(self.expression(item))
+            return reader.answers.query(self.expression(item))
         finally:
             self._answers = None
 
     def _parsed(self, text: str) -> Expression:
         if text not in self._known:
             source = _LAMBDA.sub(lambda m: "parameter('lambda')" if m[0][0] == "l" else m[0], text)
+            source = self._answers.quoted(source) if self._answers else source
             try:
                 with warnings.catch_warnings(action="ignore"):  # Python's, on odd literals
                     value = parse_expression(source, self._resolve, self._special)
@@ -228,11 +235,15 @@ class Names:
             case ast.Call(ast.Name(name), [_, *_] as operands, []):
                 if name in GATHERED or _RARE.get(name) == len(operands):
                     return apply(GATHERED.get(name, name), *map(read, operands))
-                if name == "mean" and len(operands) == 1:
-                    answers = self._asking(name)
-                    return answers.stand_in(answers.query(read(operands[0])))
-                if name in ("state", "parameter", "variable", "count", "throughput", "part"):
+                if name in ("state", "parameter", "variable", "count", "part"):
                     return self._named(name, list(map(_literal, operands)))
+        if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in (
+            *FUNCTIONS,
+            "result",
+        ):
+            if self._answers is None:
+                raise ModelError(f"{name}(...) is known only after solving; use it in a result")
+            return self._answers.call(node, read)
         return None
 
     def _named(self, function: str, given: list[Any]) -> Expression | None:
@@ -253,17 +264,10 @@ class Names:
                 if (station := self.stations[name]) is None:
                     raise ModelError(f"station '{name}' must be listed before its count is used")
                 return station.count(*job_class)
-            case "throughput", [str(name)]:
-                return self._asking(function).stand_in(throughput(name))
             case "part", [str(name)]:
                 self._has_parts = True
                 return _StandIn(name, math.nan)
         return None
-
-    def _asking(self, function: str) -> Answers:
-        if self._answers is None:
-            raise ModelError(f"{function}(...) is known only after solving; use it in a result")
-        return self._answers
 
 
 def _literal(node: ast.expr) -> Any:

@@ -9,7 +9,17 @@ from typing import Any
 
 from sanpf.model import queries as asked
 from sanpf.model.expressions import ONE, ZERO, Constant, Expression
-from sanpf.model.queries import Derived, Filter, LongRun, Next, Query, Reward, SomePath, Until
+from sanpf.model.queries import (
+    Derived,
+    Filter,
+    LongRun,
+    Named,
+    Next,
+    Query,
+    Reward,
+    SomePath,
+    Until,
+)
 
 from .items import Item
 from .names import Names
@@ -132,16 +142,26 @@ def set_fields(query: Any) -> dict[str, Any]:
 
 
 def as_arithmetic(query: Any, spell: Spelling) -> str | None:
-    """The text of a throughput, or of arithmetic on means and throughputs."""
+    """The text of a throughput or a named measure, or of arithmetic on those and means."""
     if isinstance(query, LongRun) and query.reward.rate is ZERO and len(query.reward.firings) == 1:
         [(name, amount)] = query.reward.firings.items()
         is_one = isinstance(amount, Constant) and amount.value == ONE.value
         return f"throughput({name!r})" if is_one else None
+    if isinstance(query, Named):
+        texts = [_argument(each, spell) for each in query.arguments()]
+        return f"{query.function}({', '.join(map(str, texts))})" if all(texts) else None
     if not isinstance(query, Derived) or not query.parts or spell.parts:
         return None
-    texts = {
+    parts = {
         name: spell.mean(part) if isinstance(part, Expression) else as_arithmetic(part, spell)
         for name, part in query.parts.items()
-        if isinstance(part, Expression | LongRun)
+        if isinstance(part, Expression | LongRun | Named)
     }
-    return spell.arithmetic(query.expression, texts) if all(map(texts.get, query.parts)) else None
+    return spell.arithmetic(query.expression, parts) if all(map(parts.get, query.parts)) else None
+
+
+def _argument(value: Any, spell: Spelling) -> str | None:
+    if isinstance(value, str | Expression):
+        return repr(value) if isinstance(value, str) else spell.text(value)
+    is_passage = isinstance(value, asked.RewardUntil)  # only `time_to` gives a named measure one
+    return f"time_to({spell.text(value.goal)})" if is_passage else as_arithmetic(value, spell)

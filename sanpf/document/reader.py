@@ -271,6 +271,7 @@ class DocumentReader:
             return tuple(network.expression(self._names.expression(i)) for i in item.elements())
 
     def _result(self, item: Item, network: Network) -> Any:
+        self._names.network = network
         query = read_query(item, self._names)
         _check_query(query, network)
         return query

@@ -26,7 +26,7 @@ from sanpf.model.expressions.operators import ATOM
 from sanpf.model.model import Model
 from sanpf.model.moves import Moves
 from sanpf.model.patterns import Arcs, Matrix, Pattern, Shift
-from sanpf.model.queries import Answers, Derived, LongRun
+from sanpf.model.queries import Answers, Derived, LongRun, Named
 from sanpf.model.states import StateSpace
 from sanpf.model.synchronisations import Active, Domino, Event, Synchronisation
 from sanpf.stations import Coxian
@@ -71,6 +71,7 @@ class _Script(Spelling):
         super().__init__(model.parameters, (), ())
         self._model, self._names = model, dict[tuple[str, str], str]()
         self._taken = {*_RESERVED, *(name for names in _IMPORTS.values() for name in names)}
+        self._named: set[type] = set()
         self._is_shaped = any(each.frozen for each in model.parameters.values())
 
     def source(self) -> str:
@@ -91,9 +92,12 @@ class _Script(Spelling):
         blocks.append(f"if __name__ == '__main__':\n    print(evaluate({asked}))")
         body = "\n\n".join(filter(None, blocks))
         used = set(re.findall(r"(?<![\w.])\w+(?![\w=])", _TEXT.sub("", body)))
+        measures = {kind.__module__: list[str]() for kind in self._named}
+        for kind in sorted(self._named, key=lambda kind: kind.__name__):
+            measures[kind.__module__].append(kind.__name__)
         imports = [
             f"from {module} import {', '.join(needed)}"
-            for module, names in _IMPORTS.items()
+            for module, names in sorted((_IMPORTS | measures).items())
             if (needed := [name for name in names if name in used])
         ]
         return _TEXT.sub(_double_quoted, "\n".join(imports) + f"\n\n{body}\n")
@@ -253,6 +257,8 @@ class _Script(Spelling):
             return _listed("{", [f"{k!r}: {self._field(v)}" for k, v in value.items()], "}")
         if not dataclasses.is_dataclass(value):
             return self._value(value)
+        if isinstance(value, Named):
+            self._named.add(type(value))
         is_plain = isinstance(value, LongRun) or (isinstance(value, Derived) and _is_python(value))
         if text := is_plain and as_arithmetic(value, self):
             return text
@@ -325,6 +331,8 @@ def _is_python(query: Derived) -> bool:
 
     operators = {node.operator for node in query.expression.nodes() if isinstance(node, Apply)}
     if not operators <= {"add", "sub", "mul", "div", "pow", "neg", "abs"}:
+        return False
+    if any(isinstance(part, Named) for part in query.parts.values()):
         return False
     answers = Answers()
     typed = answers.query(answers.operand(query))

@@ -155,6 +155,12 @@ class Ledger:
     arrays: tuple[tuple[Expression, ...], ...] = ()
     least_states: Expression = ZERO
 
+    def within(self, automata: frozenset[str]) -> Ledger:
+        """What a chain of some independent automata alone must know."""
+        closed = tuple(each for each in self.closed if each.reads <= automata)
+        arrays = tuple(each for each in self.arrays if all(c.reads <= automata for c in each))
+        return Ledger(closed=closed, arrays=arrays)
+
     def without_rounding(self, replace: Replacement) -> Replacement:
         """`replace`, under which chances that come to a sum of 1 leave a remainder of exactly 0."""
         wholes = {}

@@ -6,7 +6,7 @@ import copy
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self, TypeVar, cast
@@ -24,7 +24,7 @@ from .expressions.text import parse_expression
 from .labels import collect_labels
 from .matrices import ROW_TOLERANCE
 from .moves import Moves, Replacement
-from .queries import Derived, LongRun, Query, RewardUntil, Until
+from .queries import Derived, LongRun, Named, Query, Reward, RewardUntil, Until
 from .slips import check_brackets, idle_parts, is_zero
 from .states import StateSpace
 from .synchronisations import Domino, Event, Part, Synchronisation
@@ -67,8 +67,9 @@ class Model:
         A `Label` for each label of the active and passive entries.
     parameters
         The parameters that it uses, by name.
-    start_weights
-        Factors that weigh the states of a starting condition. Only a reduction sets them.
+    start_weights, groups
+        Factors that weigh the states of a starting condition; and for each group of copies that
+        is counted, how many are in each local state. Only a reduction sets them.
     ledger
         The accounts of the stations that it was assembled from, if any.
     declared, origin
@@ -78,6 +79,7 @@ class Model:
     declared: tuple[Parameter, ...] = ()
     origin: Origin | None = None
     start_weights: tuple[Expression, ...] = ()
+    groups: tuple[Sequence[Expression], ...] = ()
     ledger = Ledger()
 
     def __init__(
@@ -96,7 +98,7 @@ class Model:
         if not self.automata:
             raise ModelError("a network needs at least one automaton")
         _check_distinct((automaton.name for automaton in self.automata), "automaton")
-        self._by_name = {automaton.name: automaton for automaton in self.automata}
+        self.automata_by_name = {automaton.name: automaton for automaton in self.automata}
         self.events = tuple(s for s in self.synchronisations if isinstance(s, Event))
         self.dominoes = tuple(s for s in self.synchronisations if isinstance(s, Domino))
         self._check_members()
@@ -160,13 +162,13 @@ class Model:
         name = name.name if isinstance(name, Automaton) else name
         if isinstance(name, NoNumber):
             raise ModelError(f"{name._meant()}, or give the name of one of its automata")
-        if not isinstance(name, str) or name not in self._by_name:
-            raise unknown("automaton", name, self._by_name)
-        return self._by_name[name]
+        if not isinstance(name, str) or name not in self.automata_by_name:
+            raise unknown("automaton", name, self.automata_by_name)
+        return self.automata_by_name[name]
 
     def space(self, name: str) -> StateSpace:
         """The states of the automaton with this name."""
-        return self._by_name[name].states
+        return self.automata_by_name[name].states
 
     def actions_named(self, name: str) -> list[str]:
         """The action with this name; or if there is none, all that are named ``name@...``."""
@@ -189,12 +191,14 @@ class Model:
 
         def read(variable: Variable) -> Any:
             level, phase = max(start[variable.automaton])
-            window = self._by_name[variable.automaton].states.window(abs(level))
+            window = self.automata_by_name[variable.automaton].states.window(abs(level))
             return window.column(variable)[window.index(level, phase)]
 
         levels: dict[str, int] = {}
         for customers in self.ledger.closed:
-            infinite = (name for name in customers.reads if not self._by_name[name].states.finite)
+            infinite = (
+                name for name in customers.reads if not self.automata_by_name[name].states.finite
+            )
             levels |= dict.fromkeys(infinite, int(customers.evaluate(read)))
         return levels
 
@@ -207,14 +211,27 @@ class Model:
         elif isinstance(value, bool | np.bool_):
             warn(f"the question {_is_a_bool(value)}")
         elif isinstance(value, str):
-            is_name = value in self._by_name or value in self.results
-            value = self._resolve(value) if is_name else parse_expression(value, self._resolve)
+            is_name = value in self.automata_by_name or value in self.results
+            value = self.named(value) if is_name else parse_expression(value, self.named)
         expression = as_expression(value)
         self._check_reads(expression, None)
         # A parameter means this model's value, also after `with_parameters`.
         return expression.substitute(
             lambda leaf: self.parameters.get(leaf.name) if isinstance(leaf, Parameter) else None
         )
+
+    def reward(self, reward: Reward) -> Reward:
+        """A reward with this model's values of the parameters, and an action for each amount."""
+        amounts: dict[str, Expression] = {}
+        for name, amount in reward.firings.items():
+            for action in [name] if name in self._actions else self.actions_named(name):
+                own = self.expression(amount)
+                amounts[action] = amounts[action] + own if action in amounts else own
+        return Reward(self.expression(reward.rate), amounts)
+
+    @cached_property
+    def _actions(self) -> frozenset[str]:
+        return frozenset(self.actions)
 
     def check_goals(self, query: Query) -> None:
         """Check the conditions that stop a query's paths against the model."""
@@ -285,24 +302,27 @@ class Model:
             "ledger": self.ledger,
         }
 
-    def _resolve(self, name: str) -> Expression:
+    def named(self, name: str) -> Expression:
+        """What a name stands for in an expression."""
         result = self.results.get(name)
         if name in self.variables:
             return self.variables[name]
-        if name in self._by_name:
+        if name in self.automata_by_name:
             return Variable(name)
         if name in self.parameters:
             return self.parameters[name]
         if isinstance(result, Expression):
             return result
-        known = [*self._by_name, *self.variables, *self.parameters]
+        for declared in (each for each in self.declared if each.name == name):
+            return declared
+        known = [*self.automata_by_name, *self.variables, *self.parameters]
         raise unknown("automaton, variable or parameter", name, known)
 
     def _check_members(self) -> None:
         for entry in self.synchronisations:
             for automaton, _ in entry.parts:
-                if self._by_name.get(automaton.name) is not automaton:
-                    other = automaton.name in self._by_name
+                if self.automata_by_name.get(automaton.name) is not automaton:
+                    other = automaton.name in self.automata_by_name
                     raise ModelError(
                         f"{_place(entry)} uses automaton '{automaton.name}', which is not in the "
                         f"network{' (another of that name is)' * other}; add it to the automata"
@@ -362,13 +382,16 @@ class Model:
             return initial
         if initial is not None and not isinstance(initial, Mapping):
             raise ModelError(f"initial is {initial!r:.60}; give a dict of states by automaton name")
-        start: dict[str, LocalStart] = {name: {(0, 0): 1.0} for name in self._by_name}
+        start: dict[str, LocalStart] = {name: {(0, 0): 1.0} for name in self.automata_by_name}
         for name, value in (initial or {}).items():
             with at("initial"):
                 automaton = self.automaton(name)
             with at(f"initial, automaton '{automaton.name}'"):
                 start[automaton.name] = _local_start(automaton, value)
         return start
+
+    def _read_result(self, value: Any, earlier: Mapping[str, Query]) -> Query:
+        return self.expression(value)
 
     def _adopt_results(self, results: Mapping[str, Any]) -> None:
         if not isinstance(results, Mapping):
@@ -380,7 +403,7 @@ class Model:
                 if isinstance(value, bool | np.bool_):
                     warn(f"result '{name}' {_is_a_bool(value)}")
                     value = float(value)
-                query = read[str(name)] = value if is_query else self.expression(value)
+                query = read[str(name)] = value if is_query else self._read_result(value, read)
                 self.check_goals(query)
             flows = (part for part in _pieces(query) if isinstance(part, LongRun))
             for label in dict.fromkeys(label for flow in flows for label in flow.reward.firings):
@@ -404,6 +427,11 @@ class Model:
 
 def _pieces(query: Query) -> Iterator[Query]:
     """The query; or if it is arithmetic, the parameters and the queries that it works on."""
+    if isinstance(query, Named):
+        yield from (
+            piece for q in query.arguments() if isinstance(q, Query) for piece in _pieces(q)
+        )
+        return
     if not isinstance(query, Derived):
         yield query
         return

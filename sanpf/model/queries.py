@@ -209,6 +209,11 @@ class Named(_Arithmetic):
     function: str
     in_steady_state = False
 
+    @property
+    def is_long_run(self) -> bool:
+        """Whether one law answers it."""
+        return False
+
     def arguments(self) -> list[Any]:
         """Those of its `function`: names, expressions and queries."""
         return [each for each in vars(self).values() if each is not None]
@@ -333,11 +338,41 @@ def chance_of(goal: Expression, hold: Expression = ONE, time: float = math.inf) 
     return Until(as_expression(goal), as_expression(hold), end=float(time))
 
 
-def is_long_run(query: Query) -> bool:
+def is_long_run(query: Elementary) -> bool:
     """Whether the stationary law alone answers a query."""
     if isinstance(query, Derived):
         return all(map(is_long_run, query.parts.values()))
-    return isinstance(query, Expression | LongRun)
+    return (
+        query.is_long_run if isinstance(query, Named) else isinstance(query, Expression | LongRun)
+    )
+
+
+def key_of(query: Elementary) -> Any:
+    """Equal only for elementary queries that differ in no more than their `horizon`."""
+    if isinstance(query, Possible):
+        return Possible, key_of(query.query), horizon(query.query)
+    if isinstance(query, Next | OverStates):
+        return query
+    reward, more = (
+        reward_of(query),
+        (query.start, query.negated) if isinstance(query, Until) else (),
+    )
+    digests = (each.digest for each in (*conditions_of(query), *reward.expressions))
+    return type(query), *digests, *reward.firings, *more
+
+
+def title_of(query: Elementary) -> str:
+    """A few words for an elementary query."""
+    titles = {
+        Until: "a chance of a goal",
+        RewardUntil: "a mean until a goal",
+        Instant: "a mean at a time",
+        Accumulated: "a reward over time",
+        Absorption: "the first of some goals",
+        Possible: "an exact threshold",
+        OverStates: "a formula in all states",
+    }
+    return titles.get(type(query), "a long-run mean")
 
 
 def conditions_of(query: Elementary) -> list[Expression]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -11,6 +13,8 @@ from descriptors.errors import OutOfMemory, TooLarge
 from descriptors.runtime.machine import MEMORY_VARIABLE, require_memory
 from descriptors.states.reachability import SearchTooLarge
 from sanpf.model.model import Model
+from sanpf.model.synchronisations import Part
+from sanpf.reductions.rendezvous import Irreducible, as_rendezvous
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,34 +22,26 @@ _CLUSTER_STATES = 10**12
 """States. Their vectors would fill hundreds of machines, so more ranks are no advice beyond."""
 _MOST_NAMED = 3
 """Automata. More would bury the advice."""
-_ESTIMATORS = ("tensor-train", "simulation")
-_ESTIMATE = ". For an estimate with a stated error, use the method "
 
 
 class advised:
-    """Add advice to a model that is too large.
+    """Say how a model that is too large could be made to fit.
 
     As a decorator it takes the model from the call's arguments, or from the object of a method.
-    `tried` is the method that is running, which is no advice.
     """
 
-    def __init__(self, model: Model | None = None, tried: str = "") -> None:
-        self.model, self.tried = model, tried
+    def __init__(self, model: Model | None = None) -> None:
+        self.model = model
 
     def __enter__(self) -> None:
         pass
 
     def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        if not isinstance(error, TooLarge | MemoryError):
-            return
-        text = (
-            str(error).partition(_ESTIMATE)[0] if isinstance(error, TooLarge) else "memory ran out"
-        )
         if isinstance(error, OutOfMemory | MemoryError):
-            text += f"; {', or '.join(_remedies(self.model, error))}"
-        others = () if self.tried == _ESTIMATORS[-1] else _ESTIMATORS
-        named = " or ".join(f"'{name}'" for name in others if name != self.tried)
-        raise TooLarge(text + (_ESTIMATE + named) * bool(named)) from None
+            text = str(error) if isinstance(error, OutOfMemory) else "memory ran out"
+            advice = TooLarge(f"{text}; {', or '.join(_remedies(self.model, error))}")
+            vars(advice).update(vars(error) if isinstance(error, OutOfMemory) else {})
+            raise advice from None
 
     def __call__(self, function: F) -> F:
         @wraps(function)
@@ -72,10 +68,27 @@ def _model_among(arguments: Iterable[Any]) -> Model | None:
     return next((each for each in held if isinstance(each, Model)), None)
 
 
+def _closed(model: Model) -> Collection[str]:
+    """The infinite automata whose customers come from no source. A cut would lose them for good."""
+    infinite = [each.name for each in model.automata if not each.states.finite]
+
+    def rise(part: Part) -> float:
+        steps = (getattr(pattern, "step", math.inf) for _, pattern in part.moves.terms)
+        return max(steps, default=0) if part.automaton.name in infinite else 0
+
+    with suppress(Irreducible):
+        if all(sum(map(rise, move.parts)) <= 0 for move in as_rendezvous(model)):
+            return infinite
+    return model.closed_levels().keys()
+
+
 def _remedies(model: Model | None, error: BaseException) -> list[str]:
     sizes = {each.name: each.states.size for each in model.automata} if model else {}
     finite = {name: size for name, size in sizes.items() if size is not None}
-    if infinite := [f"'{name}'" for name in sizes if name not in finite]:
+    closed = _closed(model) if model and not model.finite else ()
+    if closed and len(finite) + len(closed) == len(sizes):
+        remedies = ["make the model smaller, with fewer customers or stations"]
+    elif infinite := [f"'{name}'" for name in sizes if name not in finite and name not in closed]:
         shown = ", ".join(infinite[:_MOST_NAMED]) + " and the others" * (
             len(infinite) > _MOST_NAMED
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,14 +11,29 @@ import numpy as np
 
 from descriptors import Settings
 from descriptors.arrays import Vector
-from descriptors.settings import MEASURE_MARGIN
+from descriptors.settings import MEASURE_MARGIN, PROMISED
 from descriptors.timed import passage
-from descriptors.timed.evolution import LAW_FLOOR, Evolution
+from descriptors.timed.evolution import Evolution
 from sanpf.errors import NotConverged, TooClose
 from sanpf.model.expressions import ZERO, Expression, Variable, apply
 from sanpf.model.expressions.operators import multiply
 from sanpf.model.model import Model
-from sanpf.model.queries import Accumulated, Instant, LongRun, Query, Reward, RewardUntil, Until
+from sanpf.model.queries import (
+    Absorption,
+    Accumulated,
+    Elementary,
+    Instant,
+    LongRun,
+    Possible,
+    Query,
+    Reward,
+    RewardUntil,
+    Until,
+    conditions_of,
+    decided,
+    reward_of,
+    with_horizon,
+)
 from sanpf.model.thresholds import last_feature
 
 from . import truncation
@@ -31,8 +46,8 @@ from .cuts.deepening import MOST_STATES_IN_SEARCH
 from .cuts.horizon import growth
 from .cuts.law import ChainLaw
 from .cuts.travel import loss_rates
-from .law import VectorLaw, state_count
 from .resets import resetting
+from .transient import TransientLaw
 from .truncation import Side, depth
 
 Total = Callable[[Compiled, Vector], Vector]
@@ -56,7 +71,7 @@ class Measures:
     """
 
     def __init__(
-        self, model: Model, settings: Settings, truncate: Any = None, comm: Any = None
+        self, model: Model, settings: Settings, truncate: Any, comm: Any, notes: list[str]
     ) -> None:
         self.model, self.settings, self._comm = model, settings, comm
         self._margin = MEASURE_MARGIN * settings.tol
@@ -67,7 +82,7 @@ class Measures:
             else truncation.given_cuts(model, truncate)
         )
         self._compiled: Compiled | None = None
-        self.notes: list[str] = []
+        self._notes = notes
         if self._free_cuts and resetting(model):  # a reset lands anywhere in the stationary law
             self._cuts = ChainLaw(model, settings, None, comm).cuts
         self._first = self._cuts
@@ -88,61 +103,86 @@ class Measures:
         return self._compiled
 
     @property
-    def states(self) -> int:
-        """The number of reachable states, within the current cuts."""
-        return state_count(self.compiled)
+    def is_compiled(self) -> bool:
+        """Whether some question has laid out the states."""
+        return self._compiled is not None
 
     @advised()
     def laws(self, times: Sequence[float]) -> list[TransientLaw]:
         """The law at each time, in one pass."""
         touched = self._widen_for(max(times, default=0)) if self._free_cuts else 0.0
-        vectors = self._evolution(self.compiled).laws(times)
-        laws = [TransientLaw(self, t, v, touched) for t, v in zip(times, vectors, strict=True)]
-        if not self._free_cuts:
+        vectors, tol = self._evolution(self.compiled).laws(times), self.settings.tol
+        laws = [
+            TransientLaw(self.compiled, time, vector, tol, touched, self._rate_at)
+            for time, vector in zip(times, vectors, strict=True)
+        ]
+        if not (self._free_cuts or self.model.finite):
             for law, share in zip(laws, self._tell_of_cuts(times, ZERO, 1.0), strict=True):
                 law.notes += (f"{given.share(share)} of the paths have met a cut",) * bool(share)
         return laws
 
-    def instant(self, reward: Reward, times: Sequence[float]) -> Vector:
-        """The mean reward rate at each time."""
-        return self._mean(lambda c, rates: self._evolution(c).rewards(rates, times), reward, times)
-
-    def accumulated(self, reward: Reward, times: Sequence[float]) -> Vector:
-        """The mean reward earned by each time, which may be infinite."""
-        total = partial(self._earned, times=times)
-        return self._mean(total, reward, times, spans=np.array(times))
-
-    def until(
-        self, goal: Expression, hold: Expression, start: float, ends: Sequence[float]
-    ) -> Vector:
-        """The chance that `goal` holds at a time from `start` to each end, and `hold` till then."""
-        return self._until(goal, hold, start, ends, negated=False)
-
-    def not_until(
-        self, goal: Expression, hold: Expression, start: float, ends: Sequence[float]
-    ) -> Vector:
-        """1 minus `until`, with a small relative error however small it is."""
-        return self._until(goal, hold, start, ends, negated=True)
-
     @advised()
-    def possible(self, query: Query) -> bool:
+    def answer(self, query: Elementary, times: Sequence[float]) -> Vector:
+        """A query with each time as its horizon; for an `Absorption`, its chances."""
+        reward, settings = reward_of(query), self.settings
+
+        def until(compiled: Compiled) -> Vector:
+            assert isinstance(query, Until)
+            chain, (goal, hold) = compiled.descriptor, map(compiled.region, conditions_of(query))
+            problem = chain.initial(), goal, hold, times, settings, query.start, query.negated
+            return passage.until(chain, *problem)
+
+        def first_visits(compiled: Compiled) -> Vector:
+            chain, targets = compiled.descriptor, list(map(compiled.region, conditions_of(query)))
+            return passage.first_visits(chain, chain.initial(), targets, settings)
+
+        def earned_until(compiled: Compiled, rates: Vector) -> Vector:
+            chain, goal = compiled.descriptor, compiled.region(decided(query))
+            return np.array([passage.reward_until(chain, chain.initial(), rates, goal, settings)])
+
+        match query:
+            case Instant():
+                return self._mean(partial(self._rates, times=times), reward, times)
+            case Accumulated():
+                return self._mean(
+                    partial(self._earned, times=times), reward, times, np.array(times)
+                )
+            case RewardUntil():
+                return self._mean(earned_until, reward, times, np.array(times), decided(query))
+            case Until():
+                return self._answer(
+                    until, [with_horizon(query, t) for t in times], times, decided(query)
+                )
+            case Absorption(targets):
+                questions = [Until(target, ~decided(query)) for target in targets]
+                return self._answer(first_visits, questions, times, decided(query))
+        assert isinstance(query, Possible)
+        return np.array([float(self._possible(query.query))])
+
+    def _rate_at(self, reward: Reward, time: float) -> float:
+        return float(self._mean(partial(self._rates, times=[time]), reward, [time])[0])
+
+    def _possible(self, query: Query) -> bool:
         """Whether the graph lets a probability or a reward be other than 0."""
         while not self._is_possible(query):
             if not self._free_cuts:
-                self._tell_of_cuts([math.inf], _decided(query), 0.0)
+                self._tell_of_cuts([math.inf], decided(query), 0.0)
             if not (self._free_cuts and self._may_be_possible(query)):
                 return False
             met = met_sides(self.compiled)
-            is_deep = any(
-                depth(self._cuts, s) >= 2**_MOST_CUTS * depth(self._first, s) for s in met
-            )
-            if is_deep or self.states * 2 ** len(met) > MOST_STATES_IN_SEARCH:
+            if self._is_deepest(met) or self._is_too_large_to_search(met):
                 raise TooClose(
                     "whether this is exactly 0 or 1 is too close to call on an infinite model; "
                     "ask for the value with =?, or give truncate"
                 )
             self._widen(met, others=False)
         return True
+
+    def _is_deepest(self, sides: Iterable[Side]) -> bool:
+        return any(depth(self._cuts, s) >= 2**_MOST_CUTS * depth(self._first, s) for s in sides)
+
+    def _is_too_large_to_search(self, doubled: Collection[Side]) -> bool:
+        return bool(self.compiled.descriptor.shape[0] * 2 ** len(doubled) > MOST_STATES_IN_SEARCH)
 
     def _is_possible(self, query: Query) -> bool:
         compiled, chain = self.compiled, self.compiled.descriptor
@@ -170,38 +210,8 @@ class Measures:
             return False
         return Abstraction.of(self.compiled).allows(query, self.compiled.descriptor)
 
-    def reward_until(self, reward: Reward, goal: Expression) -> float:
-        """The mean reward earned before `goal` first holds."""
-
-        def total(compiled: Compiled, rates: Vector) -> Vector:
-            chain, problem = compiled.descriptor, (rates, compiled.region(goal), self.settings)
-            return np.array([passage.reward_until(chain, chain.initial(), *problem)])
-
-        return float(self._mean(total, reward, [math.inf], np.array([math.inf]), goal)[0])
-
-    def first_visits(self, targets: Sequence[Expression]) -> Vector:
-        """For each condition, the chance that it holds when any of them first does."""
-
-        def compute(compiled: Compiled) -> Vector:
-            chain, regions = compiled.descriptor, [compiled.region(t) for t in targets]
-            return passage.first_visits(chain, chain.initial(), regions, self.settings)
-
-        decided = sum((target != 0 for target in targets), ZERO) != 0
-        questions = [Until(target, ~decided) for target in targets]
-        return self._answer(compute, targets, [math.inf], decided, questions)
-
-    def _until(
-        self, goal: Expression, hold: Expression, start: float, ends: Sequence[float], negated: bool
-    ) -> Vector:
-        def compute(compiled: Compiled) -> Vector:
-            chain, regions = compiled.descriptor, (compiled.region(goal), compiled.region(hold))
-            return passage.until(
-                chain, chain.initial(), *regions, ends, self.settings, start, negated
-            )
-
-        questions = [Until(goal, hold, start, end, negated) for end in ends]
-        decided = _decided(Until(goal, hold, start))
-        return self._answer(compute, [goal, hold], ends, decided, questions)
+    def _rates(self, compiled: Compiled, rates: Vector, times: Sequence[float]) -> Vector:
+        return self._evolution(compiled).rewards(rates, times)
 
     def _earned(self, compiled: Compiled, rates: Vector, times: Sequence[float]) -> Vector:
         evolution, values = self._evolution(compiled), np.zeros(len(times))
@@ -257,21 +267,17 @@ class Measures:
             return np.where((peak > 0) & (peak < math.inf), peak, np.finfo(float).tiny ** 0.5)
 
         questions = [RewardUntil(reward, goal)] * len(times)
-        return self._answer(
-            compute, [goal, *reward.expressions], times, goal, questions, largest, shares
-        )
+        return self._answer(compute, questions, times, goal, largest, shares)
 
     def _evolution(self, compiled: Compiled) -> Evolution:
         return Evolution(compiled.descriptor, compiled.descriptor.initial(), self.settings)
 
-    @advised()
     def _answer(
         self,
         compute: Callable[[Compiled], Vector],
-        expressions: Sequence[Expression],
+        questions: Sequence[Query],
         times: Sequence[float],
         decided: Expression,
-        questions: Sequence[Query],
         largest: Callable[[], Any] = lambda: 1.0,
         shares: Callable[[Side, Vector, Vector], Vector] = lambda _, chances, values: (
             chances / values
@@ -288,6 +294,8 @@ class Measures:
                 self._tell_of_cuts(times, decided, np.abs(found) / largest())
             return found
         earlier: Vector | None = None
+        read = (e for q in questions for e in (*conditions_of(q), *reward_of(q).expressions))
+        expressions = list({each.digest: each for each in read}.values())
         for _ in range(_MOST_CUTS):
             touches = self._out_of_touch(times, decided, self.settings.tol)
             chances = {side: each.max(initial=0) for side, each in touches.items()}
@@ -334,10 +342,10 @@ class Measures:
         rough = Settings(tol=_ROUGH_TOL)
         shares = passage.until(chain, chain.initial(), edge, undecided, times, rough)
         text = f"{given.share(shares.max())} of the paths meet {given.named(self._cuts, met)}"
-        if (shares > given.PROMISED * self.settings.tol * np.minimum(sizes, 1)).any():
+        if (shares > PROMISED * self.settings.tol * np.minimum(sizes, 1)).any():
             given.warn_of_cut(text)
         elif shares.any():
-            self.notes.append(f"{text}, too few to matter")
+            self._notes.append(f"note: {text}, too few to matter")
         return shares
 
     def _unproved(self, touches: Mapping[Side, Vector], zeros: Mapping[int, Query]) -> list[Side]:
@@ -353,7 +361,7 @@ class Measures:
                 continue
             if self._may_be_possible(query):
                 found |= dict.fromkeys(met)
-        if found and self.states * 2 ** len(found) > MOST_STATES_IN_SEARCH:
+        if found and self._is_too_large_to_search(found):
             raise NotConverged(
                 f"the answer is 0 within the cuts at {self._cuts}, and the graph does not show "
                 "that it stays so beyond them; give truncate to choose the cuts yourself"
@@ -385,7 +393,7 @@ class Measures:
                     break
             else:
                 return touches
-            if any(depth(self._cuts, s) >= 2**_MOST_CUTS * depth(self._first, s) for s in close):
+            if self._is_deepest(close):
                 raise self._unbounded()
             self._widen(close, others=False)
 
@@ -410,44 +418,6 @@ class Measures:
         )
 
 
-def _decided(query: Query) -> Expression:
-    """The condition under which a path has no more to add to an answer."""
-    if isinstance(query, Until):
-        return ~query.hold if query.start else ~query.hold | query.goal
-    return query.goal if isinstance(query, RewardUntil) else ZERO
-
-
 def _matter(errors: Vector, values: Vector, margin: float) -> Any:
     """Where a relative error is too large. That of an answer of 0 may be infinite in vain."""
     return (errors > margin) & ((values != 0) | np.isfinite(errors))
-
-
-class TransientLaw(VectorLaw):
-    """The law at one `time`. Its `residual` bounds the error from cutting sums and queues."""
-
-    def __init__(self, measures: Measures, time: float, vector: Vector, touched: float) -> None:
-        self.network, self.time = measures.model, time
-        self._measures, self._compiled, self._vector = measures, measures.compiled, vector
-        self.residual = measures.settings.tol * LAW_FLOOR + touched
-        self.notes = tuple(
-            f"'{name}' is cut to the levels {low} to {high}"
-            for name, (low, high) in self.cuts.items()
-        )
-
-    @property
-    def _raw_vector(self) -> Vector:
-        return self._vector
-
-    @advised()
-    def reward(self, reward: Reward) -> float:
-        chain, rates = self._compiled.descriptor, self._compiled.reward_rates(reward)
-        size, peak = (
-            chain.inner(self._vector, np.abs(rates)),
-            chain.comm.max(np.abs(rates).max(initial=0)),
-        )
-        if size and self.residual * peak <= MEASURE_MARGIN * self._measures.settings.tol * size:
-            return chain.inner(self._vector, rates)
-        return float(self._measures.instant(reward, [self.time])[0])
-
-    def __repr__(self) -> str:
-        return f"<law at time {self.time:g}>"

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 from descriptors import Settings, costs
 from sanpf.errors import NotConverged, TooLarge
-from sanpf.model.expressions import Expression
 from sanpf.model.model import Model
 from sanpf.results.solution import Solution
 
@@ -17,10 +14,7 @@ from .advice import advised, refuse_hopeless
 from .cuts.law import ChainLaw
 from .levels.boundary import BoundaryLaw, repetitions
 from .levels.law import MatrixGeometricLaw
-from .lumped.choice import lumping_for
-from .lumped.law import LumpedLaw
 from .stationary import StationaryLaw
-from .truncation import given_cuts
 
 _QUICK_PHASES = round((costs.LOAD_KERNELS / costs.CUBED_PHASE) ** (1 / 3), -1)
 """States of a block. Up to this, the exact solution takes about as long as loading the kernels."""
@@ -30,30 +24,10 @@ _CUBED_PHASES_PER_STATE = costs.within(costs.TRUNCATED_STATE, costs.CUBED_PHASE)
 
 @advised()
 def stationary_law(
-    model: Model,
-    settings: Settings,
-    truncate: Any = None,
-    comm: Any = None,
-    guess: Solution | None = None,
-    respected: Sequence[Expression] = (),
-) -> StationaryLaw:
-    """Count interchangeable automata, but for those that `respected` names, and solve the rest."""
-    refuse_hopeless(model, comm)
-    lumping = lumping_for(model, settings, respected)
-    if lumping is None:
-        return _solved(model, settings, truncate, comm, guess)
-    cuts = None if truncate is None else given_cuts(model, truncate)
-    earlier = guess._inner if isinstance(guess, LumpedLaw) else None
-    inner = _solved(lumping.lumped, settings, cuts, comm, earlier)
-    return LumpedLaw(
-        lumping, inner, comm, partial(stationary_law, model, settings, truncate, comm, None)
-    )
-
-
-def _solved(
     model: Model, settings: Settings, truncate: Any, comm: Any, guess: Solution | None
 ) -> StationaryLaw:
     """With no cut, where one infinite automaton repeats; else on the descriptor."""
+    refuse_hopeless(model, comm)
     if truncate is None and not model.finite:
         for found in repetitions(model):
             if settings.solver != "auto":  # its drift is known now, but the user has chosen

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 from descriptors.settings import Step
 
@@ -12,6 +14,9 @@ from .law import VectorLaw
 
 class StationaryLaw(VectorLaw):
     """A checked stationary law, or for a reducible chain the limit from its start."""
+
+    _as_chain: Any = None
+    """Itself, if it is one vector on one chain."""
 
     @property
     @abstractmethod
@@ -27,6 +32,13 @@ class StationaryLaw(VectorLaw):
     @abstractmethod
     def history(self) -> list[Step]:
         """The solvers' steps."""
+
+    def _outcome(self) -> str:
+        steps = Counter(step.solver for step in self.history)
+        tried = ", ".join(f"{count:,} steps of {name}" for name, count in steps.items())
+        return f"answered by {self.solver} on {self.states:,} states" + f", after {tried}" * bool(
+            tried
+        )
 
 
 def reducibility(closed_classes: int, transient_states: int) -> Iterator[str]:

@@ -14,14 +14,14 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from sanpf.api.evaluate import Evaluation
+from sanpf.analysis.analysis import Analysis
 from sanpf.api.findings import Findings
 from sanpf.api.sweep import SweepTable
 from sanpf.errors import ModelError, SanpfError
 from sanpf.export import PathLike, writing
 from sanpf.model.expressions import Variable
 from sanpf.model.model import Model
-from sanpf.model.queries import Accumulated, Instant, Query, Reward, Until
+from sanpf.model.queries import Query, Reward, horizon
 from sanpf.results.solution import Solution
 
 from . import curves, diagrams
@@ -138,9 +138,7 @@ def bottleneck_of(solution: Solution) -> tuple[str | None, list[str]]:
     return name, sorted({a for each in counts if isinstance(each, Reward) for a in each.rate.reads})
 
 
-def marginal_panels(
-    result: Any, evaluation: Evaluation | None = None
-) -> tuple[list[Panel], list[str]]:
+def marginal_panels(result: Any, analysis: Analysis | None = None) -> tuple[list[Panel], list[str]]:
     """The laws under a solution or a comparison, and notes on those that are left out.
 
     Copies with one law share a panel. Of too many, the bottleneck and the busiest are drawn.
@@ -161,8 +159,8 @@ def marginal_panels(
     overview, notes = [], []
     if len(groups) > MOST_PANELS:
         tests = {group[0]: Variable(group[0], "@level") != 0 for group in groups}
-        if evaluation:
-            evaluation.expect(tests.values())
+        if analysis:
+            analysis.expect(tests.values())
         busy = {name: law.mean(test) for name, test in tests.items()}
         groups.sort(key=lambda group: (set(critical).isdisjoint(group), -busy[group[0]]))
         groups, rest = groups[: MOST_PANELS - 1], groups[MOST_PANELS - 1 :]
@@ -200,12 +198,12 @@ def findings_figure(found: Findings) -> Figure:
         shown = list(bars)[:MOST_PANELS]
         notes = _omitted("sensitivities", [name for name in found.values if name not in shown])
         return figure([partial(curves.sensitivities, bars[name]) for name in shown], notes)
-    evaluation = found.evaluation
-    timed = dict(_timed_panels(evaluation, found.queries))
+    analysis = found.analysis
+    timed = dict(_timed_panels(analysis, found.queries))
     panels, notes = [*timed.values()][:MOST_PANELS], _omitted("curves", [*timed][MOST_PANELS:])
-    if evaluation.solved or not panels:
-        laws, more = marginal_panels(evaluation.solution, evaluation)
-        panels += laws + convergence_panels(evaluation.solution)
+    if analysis.solved or not panels:
+        laws, more = marginal_panels(analysis.law, analysis)
+        panels += laws + convergence_panels(analysis.law)
         notes += more
     return figure(panels, notes)
 
@@ -234,22 +232,11 @@ def _omitted(what: str, names: Sequence[str]) -> list[str]:
     return [f"Left out: the {what} of {listed(names)}."] if names else []
 
 
-def _timed_panels(
-    evaluation: Evaluation, queries: Mapping[str, Query]
-) -> Iterator[tuple[str, Panel]]:
-    def panel(name: str, curve: Callable[[Any], Any], times: list[float], ax: Any) -> None:
-        curves.over_time(times, {name: curve(times)}, ax)
+def _timed_panels(analysis: Analysis, queries: Mapping[str, Query]) -> Iterator[tuple[str, Panel]]:
+    def panel(name: str, query: Query, times: list[float], ax: Any) -> None:
+        curves.over_time(times, {name: analysis.curve(query, times).values}, ax)
 
     for name, query in queries.items():
-        match query:
-            case Instant(expression, end):
-                start, curve = 0.0, partial(evaluation.measures.instant, Reward(expression))
-            case Accumulated(reward, end):
-                start, curve = 0.0, partial(evaluation.measures.accumulated, reward)
-            case Until(goal, hold, start, end, negated):
-                chances = evaluation.measures.not_until if negated else evaluation.measures.until
-                curve = partial(chances, goal, hold, start)
-            case _:
-                continue
+        start, end = getattr(query, "start", 0.0), horizon(query)
         if start < end < math.inf:
-            yield name, partial(panel, name, curve, np.linspace(start, end, _TIMES + 1).tolist())
+            yield name, partial(panel, name, query, np.linspace(start, end, _TIMES + 1).tolist())

@@ -6,17 +6,18 @@ import base64
 import html
 import io
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from sanpf.analysis.engines import METHODS
 from sanpf.api.compare import Comparison
 from sanpf.api.explain import equations
-from sanpf.api.methods import METHODS
-from sanpf.api.network import Network
+from sanpf.api.findings import Findings, findings_under
 from sanpf.errors import SanpfError
 from sanpf.export import PathLike, write_text
 from sanpf.model.escaping import printable
+from sanpf.network import Network
 from sanpf.productform.explain.mathml import chapters
 from sanpf.results.display import Section, TextTable, abridged, as_html
 from sanpf.results.solution import Solution
@@ -47,31 +48,25 @@ def write_report(
     title: str,
     model: Network,
     comparison: Comparison,
-    results: Mapping[str, float],
-    errors: Mapping[str, float] | None = None,
+    found: Findings | None = None,
 ) -> None:
     """Write the page."""
-    write_text(path, report_page(title, model, comparison, results, errors))
+    write_text(path, report_page(title, model, comparison, found))
 
 
 def report_page(
-    title: str,
-    model: Network,
-    comparison: Comparison,
-    results: Mapping[str, float],
-    errors: Mapping[str, float] | None = None,
+    title: str, model: Network, comparison: Comparison, found: Findings | None = None
 ) -> str:
     """The page. It loads nothing and runs nothing, and the model's names stay text.
 
-    `errors` are those of results that were estimated.
+    It shows what was `found`; by default, all the results under the comparison's first exact law.
     """
     law = min(comparison.solutions.values(), key=lambda each: each.approximate)
     station, critical = pages.bottleneck_of(law)
-    rows = [(n, v, f"{errors[n]:.1e}") if errors else (n, v) for n, v in results.items()]
     *routes, agreement = replace(comparison, reasons={})._sections()
     sections = {
         "Verdict": as_html(_verdict(comparison, agreement, station)),
-        "Results": as_html(abridged(["result", "value", *["error"] * bool(errors)], rows)),
+        "Results": as_html(_results(law, found)),
         "Model": _image(pages.model_figure(model, critical), "the network and its state diagrams")
         + as_html(model._sections()),
         "Equations": _equations(model, comparison),
@@ -87,6 +82,23 @@ def report_page(
         f"<title>{heading}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
         f"<h1>{heading}</h1>\n{body}\n</body>\n</html>\n"
     )
+
+
+def _results(law: Solution, found: Findings | None) -> Iterator[Section]:
+    notes: list[str] = []
+    if found is None and law.approximate:
+        return
+    try:
+        found = found or findings_under(law, notes.append)
+    except SanpfError as error:
+        yield f"The results are left out: {error}."
+        return
+    errors = found.errors
+    rows = [(n, v, f"{errors[n]:.1e}") if errors else (n, v) for n, v in found.values.items()]
+    yield TextTable(["result", "value", *["error"] * bool(errors)], rows)
+    if found.stations:
+        yield from found.stations._sections()
+    yield from notes
 
 
 def _product_forms(comparison: Comparison) -> dict[str, Solution]:

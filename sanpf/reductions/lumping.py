@@ -130,6 +130,7 @@ class Lumping:
         start, weights = self._start()
         self.lumped = Model(automata.values(), events, start, forbidden=forbidden)
         self.lumped.start_weights = tuple(weights)
+        self.lumped.groups = tuple(group.counts for group in groups)
 
     @property
     def most_states(self) -> int:

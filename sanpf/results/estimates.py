@@ -4,20 +4,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
+from descriptors.estimate import Estimate
 from sanpf.model.expressions import Expression
-from sanpf.model.queries import Derived, LongRun, Reward
+from sanpf.model.queries import Derived, LongRun, Named, Query, Reward, reward_of
 
 from .derived import derived_within
 from .solution import Solution
-
-
-class Measurement(NamedTuple):
-    """An answer and its absolute error; after a simulation, the half-width of a 95% interval."""
-
-    value: float
-    error: float
 
 
 class EstimatedSolution(Solution):
@@ -26,16 +20,24 @@ class EstimatedSolution(Solution):
     # A method gives `_estimate`, `_marginal` and `states`. All other answers follow from those.
     approximate = True
 
-    def estimate(self, measure: Any) -> Measurement:
-        """The value of a measure, with its absolute error.
-
-        A measure is the name of a result, an expression, ``throughput(name)``, or arithmetic on
-        those.
-        """
-        query = self._measure(measure)
+    def _measured(self, query: Query) -> Estimate:
+        """The answer to a query that this law alone answers."""
+        query = self._measure(query)
         if isinstance(query, Derived):
             return self._estimate_arithmetic(query)
-        return self._estimate(query.reward if isinstance(query, LongRun) else Reward(query))
+        return self._estimate(reward_of(query))
+
+    def _measure(self, query: Query) -> Expression | LongRun | Derived:
+        """Such a query as means and arithmetic, with the model's values of the parameters."""
+        network = self.network
+        if isinstance(query, Named):
+            return self._measure(query.needs(network))
+        if isinstance(query, Derived):
+            parts = {name: self._measure(part) for name, part in query.parts.items()}
+            return Derived(network.expression(query.expression), parts)
+        if isinstance(query, LongRun):
+            return LongRun(network.reward(query.reward))
+        return network.expression(query)
 
     def reward(self, reward: Reward) -> float:
         """The mean rate at which a reward is earned, by time and by firings together."""
@@ -50,9 +52,9 @@ class EstimatedSolution(Solution):
     def _throughput(self, name: str, reward: Expression) -> float:
         return self.reward(Reward(firings={name: reward}))
 
-    def _estimate_arithmetic(self, query: Derived) -> Measurement:
-        return Measurement(*derived_within(query, self.estimate))
+    def _estimate_arithmetic(self, query: Derived) -> Estimate:
+        return Estimate(*derived_within(query, self._measured))
 
     @abstractmethod
-    def _estimate(self, reward: Reward) -> Measurement:
+    def _estimate(self, reward: Reward) -> Estimate:
         """The mean rate of a whole reward. Each name among its firings is one of the actions."""

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from descriptors.estimate import Estimate
 from sanpf.errors import ModelError, warn
 from sanpf.model.automaton import Automaton
 from sanpf.model.checks import NoNumber, at
 from sanpf.model.expressions import ONE, Expression, Variable, apply, as_condition, is_condition
 from sanpf.model.model import Model
-from sanpf.model.queries import Derived, LongRun, Query, Reward
+from sanpf.model.queries import Reward
 from sanpf.model.states import Window
 
+from .answers import Questions
 from .display import Displayed, Section, TextTable, abridged, count
 from .marginal import Marginal
 from .sensitivities import Sensitivities
 from .stations import StationMeasures, StationTable, measures_at
 from .totals import AccountValues
+from .trace import Trace
 
 
 class Check(NamedTuple):
@@ -59,10 +62,14 @@ class Solution(Displayed, ABC):
     checks: tuple[Check, ...] = ()
     notes: tuple[str, ...] = ()
     approximate: bool = False
-    _options: Mapping[str, Any] | None = None
-    """Those of `solve` that further work on this law must keep."""
-    _inquiry_of: ClassVar[Callable[[Solution], Any]]
-    """Makes what finds bounds and derivatives. `sanpf.api.inquiry` sets it, from above."""
+    _analysis: Questions | None = None
+    """That which found it, and answers what needs more than this law."""
+    _time: float | None = None
+    """That of a transient law."""
+    _conserves_customers = False
+    """Whether all who come to a station leave it. A cut loses some unseen, and an estimate may."""
+    _warm_start: Any = None
+    """What a solve at nearby parameters may start from."""
 
     @property
     @abstractmethod
@@ -127,51 +134,39 @@ class Solution(Displayed, ABC):
         """The table of every station's measures, with the whole network and its bottleneck."""
         return StationTable(self._station_totals)
 
+    def estimate(self, measure: Any) -> Estimate:
+        """The value of any measure, with its absolute error.
+
+        A measure is whatever `results` may hold, or the name of a result. The error is the one
+        that a method states if it estimates, and else the 1e-8 that an exact answer may have.
+        """
+        return self._questions.estimate(measure)
+
     def bounds(self, measure: Any) -> tuple[float, float]:
         """An interval that is proved to hold a measure's true value, rounding included.
 
-        A measure is the name of a result, an expression, ``throughput(name)``, or arithmetic on
-        those. It warns if the interval is about a cut chain, and raises if there is none.
+        It warns if the interval is about a cut chain, and raises if there is none.
         """
-        found: tuple[float, float] = self._inquiry.bounds(measure)
-        return found
+        return self._questions.bounds(measure)
 
     def sensitivities(self, measure: Any) -> Sensitivities:
         """The derivative of a measure by each real parameter, as a dict that prints as a table."""
-        found: Sensitivities = self._inquiry.sensitivities(measure)
-        return found
+        return self._questions.sensitivities(measure)
+
+    @property
+    def trace(self) -> Trace:
+        """What was tried for this law and for the questions since; it prints as a table."""
+        return self._analysis.trace if self._analysis else Trace()
 
     @cached_property
-    def _inquiry(self) -> Any:
-        return type(self)._inquiry_of(self)
+    def _questions(self) -> Questions:
+        if self._analysis is None:
+            raise ModelError("only a law from solve or transient answers every measure")
+        return self._analysis.under(self)
 
-    def _measure(self, measure: Any) -> Expression | LongRun | Derived:
-        """The long-run query that a measure asks, with the values of any free parameters."""
-        network = self.network
-        query = network.results.get(measure, measure) if isinstance(measure, str) else measure
-        if isinstance(query, Derived):
-            parts = {name: self._measure(part) for name, part in query.parts.items()}
-            return Derived(network.expression(query.expression), parts)
-        if isinstance(query, LongRun):
-            return LongRun(self._bound(query.reward))
-        if isinstance(query, Query) and not isinstance(query, Expression):
-            shown = repr(measure) if isinstance(measure, str) else "this"
-            raise ModelError(f"{shown} is not a long-run measure")
-        return network.expression(query)
-
-    def _bound(self, reward: Reward) -> Reward:
-        """A reward with the values of any free parameters, and an action's name for each amount."""
-        network = self.network
-        amounts = {
-            action: network.expression(amount)
-            for name, amount in reward.firings.items()
-            for action in ([name] if name in self._actions else network.actions_named(name))
-        }
-        return Reward(network.expression(reward.rate), amounts)
-
-    @cached_property
-    def _actions(self) -> frozenset[str]:
-        return frozenset(self.network.actions)
+    def _outcome(self) -> str:
+        """How it was found, for a trace."""
+        return "answered"
 
     @cached_property
     def _station_totals(self) -> AccountValues:

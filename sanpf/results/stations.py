@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from sanpf.errors import ModelError
 from sanpf.model.checks import at, unknown
-from sanpf.model.model import Model
-from sanpf.model.queries import Query, Unanswerable
+from sanpf.model.queries import Unanswerable
 
 from .display import Displayed, Section, abridged
-from .totals import AccountQueries, AccountValues, NoSuchMeasure
+from .totals import AccountValues, NoSuchMeasure
 
 if TYPE_CHECKING:
     from .tagged import Delay
@@ -160,20 +158,6 @@ def measures_at(totals: AccountValues, name: Any, job_class: str | None) -> Stat
     if name is None:
         return _WholeNetwork(totals, job_class)
     return StationMeasures(totals, getattr(name, "name", name), job_class)
-
-
-def station_query(network: Model, text: str) -> Query | None:
-    """The query that a text such as ``loss(db)`` or ``loss(db, buy)`` names, if it names one."""
-    found, ledger = re.fullmatch(r"(\w+)\((.+)\)", text), network.ledger
-    if not (found and found[1] in MEASURES and ledger.stations):
-        return None
-    name, _, job_class = (
-        (found[2], "", "") if found[2] in ledger.stations else found[2].rpartition(",")
-    )
-    name, job_class = (name.strip(), job_class.strip()) if name else (job_class, "")
-    place = None if name == "network" and name not in ledger.stations else name
-    measures = measures_at(AccountQueries(ledger), place, job_class or None)
-    return cast(Query, getattr(measures, found[1]))
 
 
 class StationTable(Displayed):

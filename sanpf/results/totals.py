@@ -24,8 +24,8 @@ class LongRunLaw(Protocol):
     """What the measures of stations need of a `Solution`."""
 
     network: Model
-    method: str
-    approximate: bool
+    _time: float | None
+    _conserves_customers: bool
 
     def reward(self, reward: Reward) -> float:
         """The mean rate at which a reward is earned."""
@@ -46,10 +46,9 @@ class AccountValues:
         self.solution, self.ledger = solution, solution.network.ledger
         if not self.ledger.stations:
             raise ModelError("the network has no stations; build it with sanpf.stations.assemble")
-        if hasattr(solution, "time"):
+        if solution._time is not None:
             raise ModelError("station measures are long-run ones; ask them of solve(network)")
-        # A cut loses arrivals unseen, and an approximation need not conserve customers.
-        self._conserves = solution.method in ("domino", "pit") and not solution.approximate
+        self._conserves = solution._conserves_customers
         self._known: dict[Entry, float] = {}
 
     def of(self, accounts: Sequence[Account], *fields: str) -> float:

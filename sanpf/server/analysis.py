@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-import re
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from sanpf.api.evaluate import Evaluation, chosen
-from sanpf.api.methods import Request, method_named
-from sanpf.api.options import make_settings
+from sanpf.analysis.analysis import Analysis
+from sanpf.analysis.engines import DescriptorEngine, method_named
 from sanpf.errors import ModelError, NoProductForm, SanpfError, Unstable
+from sanpf.measures.resolve import chosen
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import Variable
-from sanpf.model.labels import step_label
 from sanpf.model.states import StateSpace
-from sanpf.productform.routes.domino import DominoSolution
 from sanpf.productform.routes.search import find_product_form
 from sanpf.productform.routes.verified import ProductForm
 from sanpf.results.solution import Solution
@@ -33,7 +29,6 @@ _MOST_STATES = 200
 """States of one law that are sent. A chart has no room for more bars."""
 _NEGLIGIBLE = 1e-12
 """Probability. An infinite law's tail with less is not listed; `rest` still counts it."""
-_ROUTE = re.compile(r"(?:^|\. )(Domino|PIT): ")
 
 
 def ports(station: Station) -> Answer:
@@ -99,33 +94,29 @@ def _verdict(kind: str, text: str, **more: Any) -> Answer:
 def _searched(call: Call) -> tuple[ProductForm | None, Answer]:
     method = method_named(call.body.method)
     tol = None if method.estimates else call.body.tol
-    request = Request(call.network, make_settings(method_named("auto").tolerance(tol)))
+    tol, network = method_named("auto").tolerance(tol), call.network
     call.tell("looking for a product form")
     try:
-        found = find_product_form(call.network, request.settings.tol, descriptor=request.descriptor)
+        found = find_product_form(network, tol, descriptor=cache(network.descriptor))
     except NoProductForm as refusal:
-        _, *pieces = _ROUTE.split(str(refusal))
-        reasons = [
-            {"route": route.lower(), **call.located(NoProductForm(reason))}
-            for route, reason in zip(pieces[::2], pieces[1::2], strict=True)
-        ]
+        reasons = [{"route": route, **call.located(why)} for route, why in refusal.reasons.items()]
         return None, _verdict("no-product-form", "No product form was found.", reasons=reasons)
-    route = "Fourneau's fixed point" if found.method == "domino" else "the rate equations"
+    route = method_named(found.method).summary.replace("RCAT ", "")
     text = f"The network has a product form, found by {route} and verified."
     return found, _verdict("product-form", text, checks=[c._asdict() for c in found.checks])
 
 
 def _solved(call: Call, product: ProductForm | None) -> Answer:
     options, body = call.options(), call.body
-    is_plain = body.method == "auto" and not body.approximate
+    is_plain = not (method_named(body.method).is_route or body.approximate)
     if is_plain and not product:
-        options["method"] = "descriptor"
-    evaluation = Evaluation(call.network, progress=call.step, **options)
+        options["method"] = DescriptorEngine.name
+    analysis = Analysis(call.network, progress=call.step, **options)
     if is_plain and product and body.truncate is None and body.solver == "auto":
-        evaluation.solution = product
-    solution = evaluation.solution
+        analysis = analysis.under(product)
+    solution = analysis.law
     notes = [*solution.notes]
-    answer = call.findings(evaluation) | ({} if product is None else _rates(product))
+    answer = call.findings(analysis) | ({} if product is None else product._rates_as_data())
     if "errors" in answer:  # here that key lists what went wrong
         answer["result_errors"] = answer.pop("errors")
     answer |= {"free_parameters": product.parameters} if product and product.parameters else {}
@@ -141,30 +132,6 @@ def _solved(call: Call, product: ProductForm | None) -> Answer:
         known = {} if None in loads.values() else {n: round(x, 9) for n, x in loads.items() if x}
         answer["bottleneck"] = max(known, key=known.__getitem__, default=None)
     return answer | {"marginals": laws, "nodes": nodes, "notes": notes}
-
-
-def _rates(product: Any) -> Answer:
-    """Each label's x; for a domino they are Γ, Γ·Ω, ..., so each route gives the other's."""
-    if isinstance(product, DominoSolution):
-        omegas = {
-            name: list(each or [product.omega[name]]) for name, each in product.omegas.items()
-        }
-        dominoes = {name: {"gamma": g, "omegas": omegas[name]} for name, g in product.gamma.items()}
-        rates = {
-            step_label(name, step): rate
-            for name, gamma in product.gamma.items()
-            for step, rate in enumerate(np.cumprod([gamma, *product.omegas[name]]).tolist(), 1)
-        }
-        return {"rates": rates, "dominoes": dominoes}
-    dominoes = {}
-    for domino in product.network.dominoes:
-        steps = range(1, max(len(domino.parts), 2))
-        own = [product.rates.get(step_label(domino.name, step), math.nan) for step in steps]
-        ratios = [
-            after / before if before else math.nan for before, after in itertools.pairwise(own)
-        ]
-        dominoes[domino.name] = {"gamma": own[0], "omegas": ratios}
-    return {"rates": product.rates, "dominoes": dominoes}
 
 
 def _law(solution: Solution, automaton: Automaton) -> Answer:

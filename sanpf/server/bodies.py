@@ -66,6 +66,7 @@ class SolveBody(MethodBody):
 
     prove: bool = Field(False, description="Give each result's `bounds`")
     sensitivities: bool = Field(False, description="Give each result's derivatives")
+    explain: bool = Field(False, description="Give the `trace` of what was tried")
 
 
 class AnalyseBody(SolveBody):

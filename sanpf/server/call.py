@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from descriptors.settings import Step
-from sanpf.api.evaluate import Evaluation
+from sanpf.analysis.analysis import Analysis
+from sanpf.analysis.engines import method_named
 from sanpf.api.findings import Findings
 from sanpf.api.load import load_text
-from sanpf.api.simulating import SIMULATION
 from sanpf.document.items import parse
 from sanpf.document.reader import DocumentReader
 from sanpf.errors import ModelError
@@ -80,15 +80,15 @@ class Call:
         """Those of `solve` that the request sets."""
         body = self.body
         given = body.model_dump(include=_OPTIONS, exclude_none=True)
-        if body.method == SIMULATION and body.time_limit:
+        if method_named(body.method).takes("time_limit") and body.time_limit:
             given["time_limit"] = _SIMULATED_SHARE * body.time_limit
         return given
 
-    def findings(self, evaluation: Evaluation) -> dict[str, Any]:
+    def findings(self, analysis: Analysis) -> dict[str, Any]:
         """The object that ``sanpf solve --json`` prints."""
         body = self.body
         asked = bool(body.properties), body.prove, body.sensitivities
-        return Findings(evaluation, self.only(), self.warn, *asked).as_dict()
+        return Findings(analysis, self.only(), self.warn, *asked).as_dict(body.explain)
 
     def only(self) -> list[str] | None:
         """The results that are asked for, if not all."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 from functools import cache
 from typing import Any, NamedTuple, get_args
 
+from sanpf.analysis.engines import METHODS
 from sanpf.api.load import FORMATS
-from sanpf.api.methods import METHODS
 from sanpf.document.items import Item
 from sanpf.document.library import CHOICES, TEMPLATES, fields_of, read_station
 from sanpf.document.names import Names

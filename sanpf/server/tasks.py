@@ -6,16 +6,17 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple
 
+from sanpf.analysis.analysis import Analysis
 from sanpf.api.compare import Comparison
 from sanpf.api.compare import compare as compare_routes
-from sanpf.api.evaluate import Evaluation
 from sanpf.api.explain import equations as derive
-from sanpf.api.findings import long_run_results
 from sanpf.api.sweep import sweep as run_sweep
 from sanpf.document.reader import checked_version
 from sanpf.document.script import write_script
 from sanpf.document.writer import write
 from sanpf.errors import ModelError, SanpfError
+from sanpf.measures.resolve import chosen
+from sanpf.model.queries import is_long_run
 
 from . import bodies
 from .analysis import analyse, check
@@ -36,9 +37,9 @@ def open_model(call: Call) -> Answer:
 
 def solve(call: Call) -> Answer:
     """The object that `sanpf solve --json` prints, and `warnings` if there are any."""
-    evaluation = Evaluation(call.network, progress=call.step, **call.options())
+    analysis = Analysis(call.network, progress=call.step, **call.options())
     call.tell("solving")
-    return _with_warnings(call, call.findings(evaluation))
+    return _with_warnings(call, call.findings(analysis))
 
 
 def equations(call: Call) -> Answer:
@@ -55,7 +56,11 @@ def compare(call: Call) -> Answer:
     answer: Answer = routes.as_dict() | {"verdict": routes._verdict()}
     for method, solution in routes.solutions.items():
         try:
-            answer["routes"][method]["results"] = long_run_results(call.network, solution)
+            asked = {} if solution.approximate else chosen(call.network)
+            means = {name: query for name, query in asked.items() if is_long_run(query)}
+            answer["routes"][method]["results"] = {
+                n: solution.estimate(q).value for n, q in means.items()
+            }
         except SanpfError as error:
             call.warn(f"the results by {method} are left out: {error}")
     return _with_warnings(call, answer)
@@ -93,8 +98,7 @@ def report(call: Call) -> Answer:
 
     routes = _compared(call)
     call.tell("drawing")
-    results = long_run_results(call.network, *routes.solutions.values())
-    return {"text": report_page(call.body.title, call.network, routes, results)}
+    return {"text": report_page(call.body.title, call.network, routes)}
 
 
 def _compared(call: Call) -> Comparison:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -18,7 +19,7 @@ from sanpf.model.queries import Derived, LongRun, Query, Reward, is_long_run
 from sanpf.model.states import Window
 from sanpf.results.derived import derived_within, has_steps
 from sanpf.results.display import MOST_ROWS, Section, TextTable, abridged
-from sanpf.results.estimates import EstimatedSolution, Measurement
+from sanpf.results.estimates import Estimate, EstimatedSolution
 from sanpf.results.totals import AccountValues
 
 from .circuit import width_of
@@ -49,8 +50,8 @@ class _Sample(NamedTuple):
     is_unseen: bool = False
 
     @property
-    def measurement(self) -> Measurement:
-        return Measurement(self.value, float(half_width(self.deviations)) + self.allowance)
+    def measurement(self) -> Estimate:
+        return Estimate(self.value, float(half_width(self.deviations)) + self.allowance)
 
 
 class SimulatedLaw(EstimatedSolution):
@@ -60,7 +61,7 @@ class SimulatedLaw(EstimatedSolution):
 
     def __init__(self, experiment: Experiment, slot: int = 0) -> None:
         self.network, self._experiment, self._slot = experiment.model, experiment, slot
-        self._given: dict[Any, Measurement] = {}
+        self._given: dict[Any, Estimate] = {}
 
     @property
     def states(self) -> None:
@@ -86,13 +87,13 @@ class SimulatedLaw(EstimatedSolution):
             [q for q in queries if not (isinstance(q, Derived) and has_steps(q.expression))]
         )
 
-    def _estimate(self, reward: Reward) -> Measurement:
+    def _estimate(self, reward: Reward) -> Estimate:
         return self._answer(LongRun(reward))
 
-    def _estimate_arithmetic(self, query: Derived) -> Measurement:
+    def _estimate_arithmetic(self, query: Derived) -> Estimate:
         return self._answer(query)
 
-    def _answer(self, query: Query) -> Measurement:
+    def _answer(self, query: Query) -> Estimate:
         (sample,) = self._refined([query])
         if sample.is_unseen:
             warn(self._never_seen(query, sample.measurement.error))
@@ -248,7 +249,10 @@ class SimulatedLongRun(SimulatedLaw):
 
     def __init__(self, model: Model, effort: Effort, expected: Sequence[Query] = ()) -> None:
         self.network = model
-        asked = map(self._measure, expected or filter(is_long_run, model.results.values()))
+        asked = []
+        for query in expected or filter(is_long_run, model.results.values()):
+            with suppress(ModelError):  # it is refused when it is asked
+                asked.append(self._measure(query))
         self._runs = LongRuns(model, effort, (p for query in asked for p in probes_of(query)))
         super().__init__(self._runs)
         if self._runs.is_metastable:

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import partialmethod
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from sanpf.errors import ModelError, NotConverged
+from sanpf.errors import NotConverged
 from sanpf.model.expressions import ZERO, Expression, apply, state
 from sanpf.model.model import Model
-from sanpf.model.queries import LongRun, Reward
+from sanpf.model.queries import Elementary, Instant, LongRun, Reward, Until, reward_of
 
 from .circuit import EPOCH
 from .experiment import MOST_CELLS, MOST_GROWTH, REPLICATIONS, Experiment
@@ -99,26 +98,7 @@ class SimulatedInstant(SimulatedLaw):
 
     def __init__(self, experiment: Experiment, slot: int, time: float) -> None:
         super().__init__(experiment, slot)
-        self.time = time
-
-
-class Measured(float):
-    """A simulated number. `error` is the half-width of its 95% interval."""
-
-    error: float
-
-
-class MeasuredArray(np.ndarray[Any, np.dtype[np.float64]]):
-    """Simulated numbers, with their `error`. An entry has one too, but no other array."""
-
-    error: Any
-
-    def __getitem__(self, key: Any) -> Any:
-        found = np.asarray(self)[key]
-        if np.ndim(found) == 0 and hasattr(self, "error"):
-            found = Measured(found)
-            found.error = float(self.error[key])
-        return found
+        self.time = self._time = time
 
 
 class SimulatedMeasures:
@@ -133,40 +113,15 @@ class SimulatedMeasures:
         runs = ShortRuns(self.model, self.effort, distinct.tolist() or [0.0], True)
         return [SimulatedInstant(runs, *pair) for pair in zip(slots.tolist(), times, strict=True)]
 
-    def instant(self, reward: Reward, times: Sequence[float]) -> MeasuredArray:
-        """The mean reward rate at each time."""
-        return self._over(reward, times, True)
-
-    def accumulated(self, reward: Reward, times: Sequence[float]) -> MeasuredArray:
-        """The mean reward earned by each time."""
-        if math.inf in times:
-            self.reward_until()
-        return self._over(reward, times, False)
-
-    def until(
-        self,
-        goal: Expression,
-        hold: Expression,
-        start: float,
-        ends: Sequence[float],
-        negated: bool = False,
-    ) -> MeasuredArray:
-        """The chance that `goal` holds at a time from `start` to each end, and `hold` till then."""
-        met = apply("and", goal, *[EPOCH > 0] * (start > 0))
-        reward = Reward(apply("not", met) if negated else met)
-        halt = apply("or", met, apply("not", hold))
-        return self._over(reward, ends, True, [start] * (start > 0), halt)
-
-    not_until = partialmethod(until, negated=True)
-
-    def reward_until(self, *question: Any) -> NoReturn:
-        """Refuse: one path that never ends would make the answer infinite, however rare it is."""
-        raise ModelError(
-            "method 'simulation' needs a time bound for this; use accumulated or until with one, "
-            "or leave the method out"
-        )
-
-    first_visits = reward_until
+    def answer(self, query: Elementary, times: Sequence[float]) -> tuple[Any, Any]:
+        """The values of a query with each time as its horizon, and their errors."""
+        if not isinstance(query, Until):
+            return self._over(reward_of(query), times, isinstance(query, Instant))
+        started = query.start > 0
+        met = apply("and", query.goal, *[EPOCH > 0] * started)
+        reward = Reward(apply("not", met) if query.negated else met)
+        halt = apply("or", met, apply("not", query.hold))
+        return self._over(reward, times, True, [query.start] * started, halt)
 
     def _over(
         self,
@@ -175,11 +130,10 @@ class SimulatedMeasures:
         instant: bool,
         before: Sequence[float] = (),
         halt: Expression = ZERO,
-    ) -> MeasuredArray:
+    ) -> tuple[Any, Any]:
         (distinct, slots), query = np.unique(times, return_inverse=True), LongRun(reward)
         every = [*before, *distinct] or [0.0]
         runs = ShortRuns(self.model, self.effort, every, instant, probes_of(query), halt)
         found = [SimulatedLaw(runs, len(before) + slot)._answer(query) for slot in slots.tolist()]
-        values = np.array([each.value for each in found]).view(MeasuredArray)
-        values.error = np.array([each.error for each in found])
-        return values
+        values, errors = np.array(found, float).reshape(-1, 2).T
+        return values, errors

@@ -8,9 +8,10 @@ import pytest
 from typer.testing import CliRunner
 
 import sanpf
-from sanpf.api.methods import METHODS, Method
+from descriptors.estimate import Estimate
+from sanpf.analysis.engines import METHODS, Engine, Method
 from sanpf.cli import app
-from sanpf.results.estimates import EstimatedSolution, Measurement
+from sanpf.results.estimates import EstimatedSolution
 
 MODEL = """
 from sanpf import *
@@ -31,15 +32,22 @@ class Blurred(EstimatedSolution):
 
     def _estimate(self, reward):
         value = self._exact.reward(reward)
-        return Measurement(value, self.tol * abs(value))
+        return Estimate(value, self.tol * abs(value))
 
     def _marginal(self, automata):
         return self._exact._marginal(automata)
 
 
+class BlurredEngine(Engine):
+    name, summary, estimates, tol = "blurred", "", True, 0.1
+
+    def law(self, guess):
+        return Blurred(self.request)
+
+
 @pytest.fixture
 def path(monkeypatch, tmp_path):
-    monkeypatch.setitem(METHODS, "blurred", Method("blurred", "", Blurred, estimates=True, tol=0.1))
+    monkeypatch.setitem(METHODS, "blurred", Method.of(BlurredEngine))
     (tmp_path / "m.py").write_text(MODEL)
     return tmp_path / "m.py"
 

@@ -31,7 +31,7 @@ from sanpf import (
     throughput,
     transient,
 )
-from sanpf.api.derivatives import Differentiator
+from sanpf.analysis.derivatives import Differentiator
 from sanpf.model.moves import Moves, Scaled
 from sanpf.model.queries import Reward, RewardUntil, Until
 from sanpf.model.synchronisations import Part
@@ -398,7 +398,7 @@ def test_the_command_prints_and_draws_the_largest_first(tmp_path):
 
 def test_laws_that_have_no_derivatives_say_so():
     network = load(EXAMPLES / "kanban.py", {"t": 1})
-    with pytest.raises(ModelError, match="only a stationary law"):
+    with pytest.raises(ModelError, match="the law at a time has no"):
         transient(network, 1).sensitivities("cell1")
     lam = parameter("lam", 1.0)
     a, b = Automaton("a", lam * UP, 4), Automaton("b", 2 * DOWN, 4)

@@ -45,7 +45,10 @@ def rows(path):
 @pytest.mark.parametrize("method", ["domino", "pit", "descriptor"])
 def test_every_method_answers_alike(method):
     found = answer("solve", TRIGGERS, "--method", method, "--only", "customers_q3")
-    assert (found["method"], list(found)) == (method, ["method", "states", "residual", "results"])
+    assert (found["method"], list(found)) == (
+        method,
+        ["method", "states", "residual", "results", "methods"],
+    )
     assert found["residual"] <= 1e-10
     assert found["results"] == {"customers_q3": pytest.approx(5 / 12, rel=1e-8)}
 

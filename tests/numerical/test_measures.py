@@ -152,7 +152,7 @@ def test_the_deepest_cut_is_tried_and_does_not_depend_on_earlier_questions(monke
     monkeypatch.setattr(measures, "_MOST_CUTS", 3)
     counter = Network([Automaton("n", F=UP, states=NATURALS)])
     close(until(counter, "n >= 180", 170), stats.poisson.sf(179, 170))
-    asked = measures.Measures(counter, Settings())
+    asked = measures.Measures(counter, Settings(), None, None, [])
     asked.laws([20])
     with pytest.raises(NotConverged, match=r"\(0, 200\)"):
         asked.laws([1000])

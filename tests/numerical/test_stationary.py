@@ -30,7 +30,7 @@ from sanpf import (
     solve,
     where,
 )
-from sanpf.numerical.lumped import law as lumped
+from sanpf.numerical.lumped import choice
 from tests import oracle
 from tests.chains import EXAMPLES, closed_cycle, geometric, mean_value_analysis
 
@@ -252,7 +252,7 @@ def magnet(count, coupling):
 @pytest.fixture
 def uncounted(monkeypatch):
     """The spins are interchangeable, and these tests are of the solvers on all their states."""
-    monkeypatch.setattr(lumped, "lump", lambda *_, **__: None)
+    monkeypatch.setattr(choice, "lump", lambda *_, **__: None)
 
 
 @pytest.mark.usefixtures("uncounted")

@@ -24,7 +24,7 @@ from sanpf import (
     plot,
     solve,
 )
-from sanpf.api.evaluate import Evaluation
+from sanpf.analysis.analysis import Analysis
 from sanpf.api.findings import Findings
 from sanpf.api.sweep import SweepTable
 from sanpf.model.queries import Instant
@@ -71,7 +71,7 @@ def clients(rates):
 
 
 def figure_of(network, **asked):
-    return pages.findings_figure(Findings(Evaluation(network), None, print, **asked))
+    return pages.findings_figure(Findings(Analysis(network), None, print, **asked))
 
 
 def test_of_fifty_queues_the_bottleneck_is_drawn_and_the_rest_are_counted():

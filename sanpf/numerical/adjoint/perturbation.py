@@ -19,14 +19,13 @@ from sanpf.errors import ModelError
 from sanpf.model.expressions import ZERO, Expression
 from sanpf.model.family import Changes, Family, Unsuited, growth, kinked, names_in, setting, slope
 from sanpf.model.model import Model
-from sanpf.model.queries import LongRun, Reward
+from sanpf.model.queries import LongRun, Reward, conditions_of, reward_of
 from sanpf.numerical.compile.propagation import LabelGraph
 from sanpf.numerical.compile.terms import ModelTerms
 from sanpf.reductions.counting import Asymmetric
-from sanpf.reductions.lumping import lump
 
 from .occurrences import Occurrence, occurrences_by_parameter
-from .posing import PathQuery, Posed, pieces
+from .posing import PathQuery, Posed
 
 
 class Perturbation:
@@ -39,7 +38,7 @@ class Perturbation:
             raise Unsuited
         self._posed, self._family, self._asked = posed, family, asked
         self._compiled, self._gradient = posed.compiled, posed.gradient()
-        self._conditions, reward = pieces(asked({}))
+        self._conditions, reward = conditions_of(asked({})), reward_of(asked({}))
         self._in_question = names_in(*self._conditions, *reward.expressions)
 
     def derivative(self, name: str) -> float:
@@ -75,7 +74,7 @@ class Perturbation:
 
     def _is_local(self, name: str) -> bool:
         """Whether a parameter changes no more than the timed moves that hold it, and the reward."""
-        followed = name in self._family.followed and not self._posed.lumping
+        followed = name in self._family.followed and self._posed.keeps_moves
         return followed and name not in self._in_reactions
 
     @cached_property
@@ -101,11 +100,11 @@ class Perturbation:
         family, posed = self._family, self._posed
         changes = {name: value} if value != family.values[name] else {}
         followed = name in family.followed
-        if followed and name not in self._in_question and not posed.lumping:
+        if followed and name not in self._in_question and posed.keeps_moves:
             reward = posed.reward
         else:
-            conditions, reward = pieces(self._asked(changes))
-            if _digests(conditions) != _digests(self._conditions):
+            reward = reward_of(asked := self._asked(changes))
+            if _digests(conditions_of(asked)) != _digests(self._conditions):
                 raise Unsuited
         if self._is_local(name):
             entries = (each.moves(each.coefficient.substitute(setting(changes))) for each in places)
@@ -115,20 +114,8 @@ class Perturbation:
         model = family.model_at(changes)
         if _outline(model) != _outline(family.model):
             raise Unsuited
-        if posed.lumping:
-            model, reward = self._lumped(model, reward)
+        model, reward = posed.reduced(model, reward)
         return self._compiled.varied(model), reward
-
-    def _lumped(self, model: Model, reward: Reward) -> tuple[Model, Reward]:
-        """With the same copies counted. A parameter that only some of them have forbids that."""
-        known = self._posed.lumping
-        assert known
-        rate = known.rate_of(pieces(self._asked({}))[1])
-        for respected in ([], self._conditions, [*self._conditions, rate]):
-            found = lump(model, respected)
-            if found and [g.members for g in found.groups] == [g.members for g in known.groups]:
-                return found.lumped, Reward(found.averaged(found.rate_of(reward)))
-        raise Unsuited
 
     def _of_terms(self, lists: Sequence[Sequence[Term]]) -> Vector:
         """For each list, `Gradient.of_terms` summed over the terms that not all lists have."""
@@ -172,25 +159,30 @@ class Perturbation:
         return sums
 
     @cached_property
+    def _model(self) -> Model:
+        """The chain's model, with a parameter wherever one can stand."""
+        return self._posed.reduced(self._family.model, Reward())[0]
+
+    @cached_property
     def _symbolic(self) -> ModelTerms:
-        same = self._family.model.automata is self._compiled.model.automata
-        return self._compiled if same else self._compiled.varied(self._family.model)
+        same = self._model.automata is self._compiled.model.automata
+        return self._compiled if same else self._compiled.varied(self._model)
 
     @cached_property
     def _in_reactions(self) -> set[str]:
         """The parameters that reach beyond the timed moves that hold them."""
-        start, labels = self._family.model.start, self._graph.labels.values()
+        start, labels = self._model.start, self._graph.labels.values()
         weights = (weight for label in labels for weight, _ in label.weights.terms)
         return names_in(*weights, start if isinstance(start, Expression) else ZERO)
 
     @cached_property
     def _graph(self) -> LabelGraph:
-        return LabelGraph(self._family.model)
+        return LabelGraph(self._model)
 
     @cached_property
     def _occurrences(self) -> dict[str, list[Occurrence]]:
         senders = (sender for label in self._graph.labels.values() for sender in label.senders)
-        return occurrences_by_parameter(self._family.model, senders)
+        return occurrences_by_parameter(self._model, senders)
 
 
 def _digests(expressions: Sequence[Expression]) -> list[bytes]:

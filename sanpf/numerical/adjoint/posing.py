@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,19 +16,23 @@ from descriptors.adjoint.means import Gradient, Means, Total
 from descriptors.adjoint.poisson import Interval
 from descriptors.solvers.limit import Limit
 from descriptors.timed.passage import UntilPaths, recurrent_states
-from sanpf.model.expressions import ONE, Expression
-from sanpf.model.queries import Accumulated, LongRun, Query, Reward, RewardUntil, Until
+from sanpf.model.expressions import ONE
+from sanpf.model.model import Model
+from sanpf.model.queries import (
+    Accumulated,
+    Query,
+    Reward,
+    RewardUntil,
+    Until,
+    conditions_of,
+    reward_of,
+)
 from sanpf.numerical.compile.compiled import Compiled
 from sanpf.numerical.cuts.law import ChainLaw
-from sanpf.numerical.levels.law import MatrixGeometricLaw
-from sanpf.numerical.lumped.law import LumpedLaw
-from sanpf.numerical.lumped.measures import LumpedMeasures
-from sanpf.numerical.measures import Measures
 from sanpf.numerical.stationary import StationaryLaw
-from sanpf.reductions.counting import Asymmetric
-from sanpf.reductions.lumping import Lumping
 
 PathQuery = Until | RewardUntil | Accumulated
+Reduce = Callable[[Model, Reward], tuple[Model, Reward]]
 
 
 def is_endless(query: Query) -> bool:
@@ -37,19 +43,30 @@ def is_endless(query: Query) -> bool:
     return False
 
 
-def pieces(query: LongRun | PathQuery) -> tuple[list[Expression], Reward]:
-    """The conditions that stop its paths, and its reward."""
-    if isinstance(query, Until):
-        return [query.goal, query.hold], Reward()
-    return [query.goal] if isinstance(query, RewardUntil) else [], query.reward
-
-
 class Posed(ABC):
-    """A `reward` on a `compiled` model, which is that of the `lumping` if there is one."""
+    """A `reward` on a `compiled` model.
 
-    def __init__(self, compiled: Compiled, reward: Reward, lumping: Lumping | None) -> None:
-        self.compiled, self.reward, self.lumping = compiled, reward, lumping
-        self.rates = compiled.reward_rates(reward)
+    Attributes
+    ----------
+    keeps_moves
+        Whether the reductions that led here have left each timed move its own.
+    """
+
+    def __init__(self, compiled: Compiled, reward: Reward) -> None:
+        self.compiled, self.reward, self.rates = compiled, reward, compiled.reward_rates(reward)
+        self.keeps_moves, self._reductions = True, list[Reduce]()
+
+    def after(self, reduction: Reduce, keeps: bool = True) -> Posed:
+        """Itself, with the note that a reduction came before it."""
+        self._reductions.insert(0, reduction)
+        self.keeps_moves &= keeps
+        return self
+
+    def reduced(self, model: Model, reward: Reward) -> tuple[Model, Reward]:
+        """The same reductions, of the model and the reward at other values of the parameters."""
+        for reduction in self._reductions:
+            model, reward = reduction(model, reward)
+        return model, reward
 
     @abstractmethod
     def bounds(self, width: float) -> Interval:
@@ -70,41 +87,28 @@ class Poser:
     The `settings` serve if the law has no finite chain, so that one must be cut.
     """
 
-    def __init__(self, law: StationaryLaw, settings: Settings) -> None:
-        self._law, self._settings = law, settings
+    def __init__(self, law: StationaryLaw, settings: Settings, comm: Any) -> None:
+        self._law, self._settings, self._comm = law, settings, comm
         self._limit: Limit | None = None
 
     def pose(self, reward: Reward) -> Posed:
         """The reward's long-run mean."""
-        law, lumping = self._law, None
-        if isinstance(law, LumpedLaw):
-            rate = law._lumping.rate_of(reward)
-            try:
-                reward, lumping = Reward(law._lumping.averaged(rate)), law._lumping
-            except Asymmetric:
-                return Poser(law._solve([rate]), self._settings).pose(reward)
         self._chain.reward(reward)  # it may move the cuts out
         chain = self._chain._chain
         if chain.limit is not self._limit:
             self._limit, self._means = chain.limit, Means(chain.limit)
-        return _LongRunMean(chain.compiled, reward, lumping, self._means)
+        return _LongRunMean(chain.compiled, reward, self._means)
 
     @cached_property
     def _chain(self) -> ChainLaw:
-        law = self._law._inner if isinstance(self._law, LumpedLaw) else self._law
-        if isinstance(law, MatrixGeometricLaw):
-            return ChainLaw(law.network, self._settings, None, law._comm)
-        assert isinstance(law, ChainLaw)
-        return law
+        return self._law._as_chain or ChainLaw(self._law.network, self._settings, None, self._comm)
 
 
 class _LongRunMean(Posed):
     """Where labels are in flight, it is a mean given that none is."""
 
-    def __init__(
-        self, compiled: Compiled, reward: Reward, lumping: Lumping | None, means: Means
-    ) -> None:
-        super().__init__(compiled, reward, lumping)
+    def __init__(self, compiled: Compiled, reward: Reward, means: Means) -> None:
+        super().__init__(compiled, reward)
         self._means, self._idle = means, compiled.values(ONE) if compiled.flying else None
 
     def bounds(self, width: float) -> Interval:
@@ -130,14 +134,11 @@ class _LongRunMean(Posed):
 
 
 class PathTotal(Posed):
-    """A query for which `is_endless` holds, and whose answer from these `measures` is finite."""
+    """A query for which `is_endless` holds, and whose answer on this chain is finite."""
 
-    def __init__(self, measures: Measures, query: PathQuery) -> None:
-        (conditions, reward), lumping = pieces(query), None
-        if isinstance(outer := measures, LumpedMeasures):
-            measures, conditions, reward = outer._carried(conditions, reward)
-            lumping = next((own for own, each in outer._known if each is measures), None)
-        super().__init__(measures.compiled, reward, lumping)
+    def __init__(self, compiled: Compiled, settings: Settings, query: PathQuery) -> None:
+        super().__init__(compiled, reward_of(query))
+        conditions = conditions_of(query)
         chain, regions = self.compiled.descriptor, list(map(self.compiled.region, conditions))
         worth = np.zeros(chain.own_size)
         if isinstance(query, Until):
@@ -149,7 +150,7 @@ class PathTotal(Posed):
         else:
             self._sure, region = None, ~regions[0] if regions else ~recurrent_states(chain)
         region = region if self._sure is None else region & ~region
-        self._total = Total.within(chain, region, self.rates, worth, measures.settings)
+        self._total = Total.within(chain, region, self.rates, worth, settings)
 
     def bounds(self, width: float) -> Interval:
         return self._total.bounds(width) if self._sure is None else Interval(self._sure, self._sure)

@@ -10,9 +10,11 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from decimal import Decimal
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import scipy
 
 from descriptors.arrays import Indices, Vector
 from descriptors.settings import MEASURE_MARGIN, Settings
@@ -53,17 +55,11 @@ _MOST_PRINTED = 10_000
 
 
 class Checker:
-    """Answers `OverStates` queries on one chain.
+    """Answers `OverStates` queries on one chain. Print filters add their lines to `printed`."""
 
-    Attributes
-    ----------
-    printed
-        The lines that print filters have made.
-    """
-
-    def __init__(self, compiled: Compiled, settings: Settings) -> None:
+    def __init__(self, compiled: Compiled, settings: Settings, printed: list[str]) -> None:
         self.compiled, self.chain = compiled, Backward(compiled.descriptor, settings)
-        self.printed: list[str] = []
+        self.printed = printed
         self._latest: dict[bool, _Formulas] = {}
 
     @advised()
@@ -221,10 +217,21 @@ class _Formulas:
         if part.operator in ("print", "printall"):
             self._print(values, filters.members(states, self.size), part.operator == "printall")
             return values
-        found = filters.filtered(part.operator, values, states, self.size, self._variables())
+        found = filters.filtered(part.operator, values, states, self._weights, self._variables())
         if part.operator.startswith("arg"):
             self._note_tie(found, [values], part.operator)
         return found
+
+    @cached_property
+    def _weights(self) -> Vector:
+        """How many states of the model each one stands for, where copies are counted."""
+        ways = np.ones(self.size)
+        for counts in self.compiled.model.groups:
+            placed = np.zeros(self.size)
+            for column in map(self._column, counts):
+                placed = placed + column
+                ways *= np.round(scipy.special.comb(placed, column))
+        return ways
 
     def _variables(self) -> Iterator[Vector]:
         return map(self._column, self.query.variables.values())

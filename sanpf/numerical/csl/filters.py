@@ -8,40 +8,48 @@ import numpy as np
 
 from descriptors.arrays import Indices, Vector
 from descriptors.timed.backward import Mask
-from sanpf.errors import ModelError, TooClose
+from sanpf.errors import ModelError, TooClose, TooLarge
 
 from .intervals import Bracket, operate
 
 
 def filtered(
-    operator: str, values: Bracket, states: Bracket, size: int, columns: Iterable[Vector]
+    operator: str, values: Bracket, states: Bracket, weights: Vector, columns: Iterable[Vector]
 ) -> Bracket:
-    """The filter's value. The `columns` are the variables that put the states in order."""
+    """The filter's value. Each state counts as its weight, and the `columns` put them in order."""
+    size = len(weights)
     everywhere = np.ones(size, dtype=bool)
     if operator == "forall":
-        broken = filtered("exists", operate("not", values), states, size, columns)
+        broken = filtered("exists", operate("not", values), states, weights, columns)
         return operate("not", broken)
     if operator in ("exists", "count"):
         ends = operate("and", values, states).select(everywhere).ends
-        return Bracket.between(*(e.sum() if operator == "count" else e.max() for e in ends))
+        return Bracket.between(
+            *(weights[e != 0].sum() if operator == "count" else e.max() for e in ends)
+        )
     chosen = members(states, size)
-    count = int(chosen.sum())
+    count = weights[chosen].sum()
+    if operator in ("sum", "avg", "mean") and count == np.inf:
+        raise TooLarge(f"the filter '{operator}' is over more states than a double can count")
     if operator == "sum" and not count:
         return Bracket(0.0)
     if not count or (operator == "state" and count > 1):
         needed = "exactly one" if operator == "state" else "at least one"
-        raise ModelError(f"the filter '{operator}' needs {needed} state, but {count:,} meet it")
+        raise ModelError(f"the filter '{operator}' needs {needed} state, but {count:,.0f} meet it")
     if operator == "first":
         chosen = np.arange(size) == in_order(chosen, columns)[0]
     if operator in ("max", "argmax"):
-        least = filtered(operator.replace("max", "min"), operate("neg", values), states, size, ())
+        least = filtered(
+            operator.replace("max", "min"), operate("neg", values), states, weights, ()
+        )
         return operate("neg", least) if operator == "max" else least
     own = values.select(chosen)
     if operator == "min":
         return _least(own)
     if operator == "argmin":
         return _lowest(values, chosen)
-    total = Bracket(*(part.sum() / (count if operator in ("avg", "mean") else 1) for part in own))
+    whole = count if operator in ("avg", "mean") else 1
+    total = Bracket(*((part * weights[chosen]).sum() / whole for part in own))
     return total if np.isfinite(total.base) else Bracket(total.base)
 
 

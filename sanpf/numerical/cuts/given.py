@@ -8,8 +8,6 @@ from sanpf.errors import warn
 from sanpf.numerical.compile.space import Cuts
 from sanpf.numerical.truncation import Side, depth
 
-PROMISED = 100
-"""Times `tol`: the relative error that an answer may have, which is 1e-8 by default."""
 _MOST_NAMED = 3
 """Cuts. More would bury the figure."""
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from descriptors import Settings
 from descriptors.arrays import Vector
-from descriptors.settings import Step
+from descriptors.settings import PROMISED, Step
 from sanpf.errors import NotConverged, warn
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import ONE
@@ -52,10 +52,7 @@ class ChainLaw(StationaryLaw):
         most_states: float = math.inf,
     ) -> None:
         self.network = model
-        recipe, earlier = (
-            Recipe(model, settings, comm),
-            guess._chain if isinstance(guess, ChainLaw) else None,
-        )
+        recipe, earlier = Recipe(model, settings, comm), guess._warm_start if guess else None
         self._deepening = (
             None
             if truncate is not None or model.finite
@@ -81,7 +78,7 @@ class ChainLaw(StationaryLaw):
         several = chain.limit.closed_classes > 1
         escapes = {s: chain.escape(s) if several else chain.tails[s].escape for s in sides}
         for shares, what in ((masses, "the mass lies at"), (escapes, "the paths meet")):
-            if heavy := [side for side, each in shares.items() if each > given.PROMISED * tol]:
+            if heavy := [side for side, each in shares.items() if each > PROMISED * tol]:
                 most = given.share(max(shares.values()))
                 given.warn_of_cut(f"{most} of {what} {given.named(chain.cuts, heavy)}")
                 return
@@ -124,6 +121,14 @@ class ChainLaw(StationaryLaw):
     @property
     def _compiled(self) -> Compiled:  # type: ignore[override]
         return self._chain.compiled
+
+    @property
+    def _as_chain(self) -> ChainLaw:  # type: ignore[override]
+        return self
+
+    @property
+    def _warm_start(self) -> CutChain:  # type: ignore[override]
+        return self._chain
 
     @property
     def _raw_vector(self) -> Vector:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,13 +16,14 @@ from descriptors.runtime.machine import require_memory
 from descriptors.settings import Step
 from sanpf.errors import ModelError
 from sanpf.model.automaton import Automaton
-from sanpf.model.expressions import Expression, Variable, apply
+from sanpf.model.expressions import Variable, apply
 from sanpf.model.queries import Reward
 from sanpf.model.states import Window
 from sanpf.numerical.advice import advised
 from sanpf.numerical.compile.compiled import Compiled
 from sanpf.numerical.law import VectorLaw
 from sanpf.numerical.stationary import StationaryLaw
+from sanpf.numerical.transient import TransientLaw
 from sanpf.reductions.arrangements import Census, counters_of, full_states
 from sanpf.reductions.copies import Copies
 from sanpf.reductions.counting import Asymmetric
@@ -36,22 +36,19 @@ _MOST_SHARP_CELLS = 1000
 
 
 class LumpedView(VectorLaw):
-    """What stationary and transient laws of a lumped model have in common."""
+    """What stationary and transient laws of a lumped model have in common.
 
-    def __init__(self, lumping: Lumping, inner: VectorLaw, comm: Any) -> None:
-        self.network, self._lumping, self._inner, self._comm = (
-            lumping.original,
-            lumping,
-            inner,
-            comm,
-        )
+    ``apart(reward)`` gives a reward's mean from a lumping that keeps apart the copies it names.
+    """
+
+    def __init__(
+        self, lumping: Lumping, inner: VectorLaw, comm: Any, apart: Callable[[Reward], float]
+    ) -> None:
+        self.network, self._lumping, self._inner = lumping.original, lumping, inner
+        self._comm, self._reward_apart = comm, apart
         self._means: dict[bytes, float] = {}
         self._marginals: dict[tuple[Any, ...], Vector] = {}
         self._full: dict[Any, Compiled] = {}
-
-    @abstractmethod
-    def _reward_apart(self, reward: Reward) -> float:
-        """A reward, from a lumping that keeps apart the copies that it names."""
 
     @property
     def residual(self) -> float:  # type: ignore[override]
@@ -196,23 +193,24 @@ class LumpedView(VectorLaw):
         )
 
 
+class LumpedTransientLaw(LumpedView, TransientLaw):
+    """The law at one `time`."""
+
+    def __init__(
+        self, lumping: Lumping, inner: TransientLaw, comm: Any, apart: Callable[[Reward], float]
+    ) -> None:
+        super().__init__(lumping, inner, comm, apart)
+        self.time = inner.time
+
+
 class LumpedLaw(LumpedView, StationaryLaw):
-    """A stationary law. ``solve(respected)`` solves the original again, with a finer lumping."""
+    """The stationary law."""
 
     _inner: StationaryLaw
 
-    def __init__(
-        self,
-        lumping: Lumping,
-        inner: StationaryLaw,
-        comm: Any,
-        solve: Callable[[Sequence[Expression]], StationaryLaw],
-    ) -> None:
-        super().__init__(lumping, inner, comm)
-        self._solve = solve
-
-    def _reward_apart(self, reward: Reward) -> float:
-        return self._solve([self._lumping.rate_of(reward)]).reward(reward)
+    @property
+    def _warm_start(self) -> Any:  # type: ignore[override]
+        return self._inner._warm_start
 
     @property
     def solver(self) -> str:

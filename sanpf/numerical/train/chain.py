@@ -6,17 +6,31 @@ import math
 from functools import cached_property
 
 from descriptors import InvalidRate, Settings, Term
+from descriptors.diagrams.counting import quick_count
+from descriptors.estimate import Estimate
 from descriptors.tensor_train import TensorTrain
-from sanpf.errors import ModelError
+from descriptors.tensor_train.law import MOST_LOCAL_STATES
+from sanpf.errors import ModelError, SanpfError
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
 from sanpf.model.queries import Reward
 from sanpf.numerical.compile.space import Cuts
 from sanpf.numerical.compile.terms import ENDLESS, ModelTerms
 from sanpf.numerical.cuts.abstraction import Abstraction
-from sanpf.results.estimates import Measurement
+from sanpf.numerical.truncation import first_cuts
 
 from .products import Multiplier
+
+
+def suits_a_train(model: Model, is_regular: bool) -> bool:
+    """Whether its automata are small, and its states are known or shown to have a small diagram."""
+    try:
+        terms = ModelTerms(model, first_cuts(model), {}, True, declared=True)
+    except SanpfError:
+        return False
+    if max(terms.sizes) > MOST_LOCAL_STATES:
+        return False
+    return is_regular or quick_count(terms.sizes, terms.terms, terms.start) is not None
 
 
 class TrainChain:
@@ -60,7 +74,7 @@ class TrainChain:
         found = Abstraction(ModelTerms(model, self.cuts, {}, True, True, declared=True))
         return found, TensorTrain(found.cut.sizes, found.terms, found.cut.start)
 
-    def estimate(self, reward: Reward, tol: float, least: float) -> Measurement:
+    def estimate(self, reward: Reward, tol: float, least: float) -> Estimate:
         """The mean rate of a reward, to within `tol` times its size or times `least`."""
         functions, idle = self.space.functions, self._terms.idle
         parts = [Term({}, 1.0, [*idle, *functions(reward.rate)], f"'{reward.rate}'")]
@@ -71,11 +85,11 @@ class TrainChain:
         parts = Multiplier(self.space, signed=True).terms(parts)
         try:
             if not idle:
-                return Measurement(*self.train.mean(parts, tol, least))
+                return Estimate(*self.train.mean(parts, tol, least))
             # Time passes only while no label is in flight.
             share, doubt = self.train.mean(idle[0], tol / 3)
             value, error = self.train.mean(parts, tol / 2, least * share)
         except InvalidRate as fault:
             where = f"in the reachable state {self.space.describe(fault.state)}"
             raise ModelError(f"{fault.term} is not a finite number, {where}") from None
-        return Measurement(value / share, (error + abs(value) * doubt / share) / (share - doubt))
+        return Estimate(value / share, (error + abs(value) * doubt / share) / (share - doubt))

@@ -14,6 +14,7 @@ import numpy as np
 
 from descriptors import Settings, Table
 from descriptors.arrays import Vector
+from descriptors.estimate import Estimate
 from descriptors.kronecker.terms import product, scaled
 from descriptors.settings import TRAIN_TOL
 from descriptors.tensor_train.law import MOST_LOCAL_STATES
@@ -28,7 +29,6 @@ from sanpf.numerical.compile.terms import ModelTerms
 from sanpf.numerical.cuts.tails import Tail, read_tail
 from sanpf.numerical.levels.repetition import settling_level, stride
 from sanpf.numerical.truncation import Side
-from sanpf.results.estimates import Measurement
 
 from .chain import TrainChain
 
@@ -64,7 +64,7 @@ class TwoDepths:
         depths = {s: truncation.depth(first, s) + self._steady.get(s, 0) for s in self._sides}
         self._settle(self._at(depths))
 
-    def estimate(self, reward: Reward, tol: float, least: float) -> Measurement:
+    def estimate(self, reward: Reward, tol: float, least: float) -> Estimate:
         """As for `TrainChain`. The cuts move out as far as it needs."""
         depths = self._depths(self.shallow)
         for expression in (reward.rate, *reward.firings.values()):
@@ -78,7 +78,7 @@ class TwoDepths:
             error += abs(value - other) + (error + doubt) * _LEAST_FALL / (1 - _LEAST_FALL)
             is_proved = value or least or not self.chain.may_earn_beyond(reward)
             if is_proved and error <= tol * max(abs(value), least):
-                return Measurement(value, error)
+                return Estimate(value, error)
             self._settle(self.chain)
         return self.chain.estimate(reward, tol, least)
 

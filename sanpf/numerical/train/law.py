@@ -10,8 +10,9 @@ import numpy as np
 
 from descriptors import Settings
 from descriptors.arrays import Vector
+from descriptors.estimate import Estimate
 from descriptors.tensor_train.law import SMALL_CHANCE
-from sanpf.errors import ModelError, NotConverged
+from sanpf.errors import NotConverged
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import ONE, Expression, Variable, apply
 from sanpf.model.model import Model
@@ -19,11 +20,10 @@ from sanpf.model.queries import Derived, LongRun, Query, Reward
 from sanpf.model.states import Window
 from sanpf.numerical.advice import advised
 from sanpf.numerical.cuts import given
-from sanpf.numerical.resets import resetting
 from sanpf.numerical.truncation import depth, given_cuts, sides
 from sanpf.results.derived import derived_within
 from sanpf.results.display import Section, TextTable, abridged
-from sanpf.results.estimates import EstimatedSolution, Measurement
+from sanpf.results.estimates import EstimatedSolution
 
 from .chain import TrainChain
 from .depths import TwoDepths
@@ -44,15 +44,8 @@ class TrainLaw(EstimatedSolution):
     method = "tensor-train"
 
     def __init__(self, model: Model, settings: Settings, truncate: Any = None) -> None:
-        if settings.checkpoint:
-            raise ModelError(f"method '{self.method}' does not take checkpoint")
-        if names := resetting(model):
-            raise ModelError(
-                f"automaton '{names[0]}' has resets, whose target is its own law, and a tensor "
-                "train does not find that; write the target as ordinary moves"
-            )
         self.network, self._tol = model, settings.tol
-        self._known: dict[Any, Measurement] = {}
+        self._known: dict[Any, Estimate] = {}
         self._source: TrainChain | TwoDepths
         if model.finite or truncate is not None:
             self._source = TrainChain(model, given_cuts(model, truncate), settings, clamp=True)
@@ -100,18 +93,18 @@ class TrainLaw(EstimatedSolution):
     def _chain(self) -> TrainChain:
         return self._source if isinstance(self._source, TrainChain) else self._source.chain
 
-    def _estimate(self, reward: Reward) -> Measurement:
+    def _estimate(self, reward: Reward) -> Estimate:
         return self._within(self._tol, reward)
 
-    def _within(self, tol: float, reward: Reward, least: float = 0.0) -> Measurement:
+    def _within(self, tol: float, reward: Reward, least: float = 0.0) -> Estimate:
         key = reward.rate.digest, *((name, each.digest) for name, each in reward.firings.items())
         known = self._known.get(key)
         if known is None or known.error > tol * max(abs(known.value), least):
-            with advised(self.network, self.method):
+            with advised(self.network):
                 known = self._known[key] = self._source.estimate(reward, tol, least)
         return known
 
-    def _estimate_arithmetic(self, query: Derived) -> Measurement:
+    def _estimate_arithmetic(self, query: Derived) -> Estimate:
         """Each part is refined from the error that it has, which may be far below the one asked."""
         rewards = dict(_rewards(query))
         parts = {key: self._estimate(reward) for key, reward in rewards.items()}
@@ -120,7 +113,7 @@ class TrainLaw(EstimatedSolution):
             if error <= self._tol * abs(value):
                 break
             aim = _AIM * self._tol * abs(value) / len(parts)
-            exact = {key: Measurement(part.value, 0.0) for key, part in parts.items()}
+            exact = {key: Estimate(part.value, 0.0) for key, part in parts.items()}
             for key, part in parts.items():
                 share = _combined(query, exact | {key: part}).error
                 if part.error and share > aim:
@@ -131,7 +124,7 @@ class TrainLaw(EstimatedSolution):
             raise NotConverged(
                 f"the arithmetic cancels, and is sure only to {value:.9g} ± {error:.1e}"
             )
-        return Measurement(value, error)
+        return Estimate(value, error)
 
     def _marginal(self, automata: Sequence[Automaton]) -> tuple[Sequence[Window], Vector]:
         chain = self._source if isinstance(self._source, TrainChain) else self._source.shallow
@@ -175,7 +168,7 @@ def _rewards(query: Any) -> Iterator[tuple[int, Reward]]:
         yield id(query), query.reward if isinstance(query, LongRun) else Reward(query)
 
 
-def _combined(query: Query, parts: Mapping[int, Measurement]) -> Measurement:
+def _combined(query: Query, parts: Mapping[int, Estimate]) -> Estimate:
     if isinstance(query, Derived):
-        return Measurement(*derived_within(query, partial(_combined, parts=parts)))
+        return Estimate(*derived_within(query, partial(_combined, parts=parts)))
     return parts[id(query)]

@@ -11,6 +11,7 @@ The last step needs no eigenvector condition. The law is then the product of the
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -68,6 +69,16 @@ class DominoSolution(ProductForm):
             self.gamma[name] = gamma * float(scales[steps[0]])
             self.omegas[name] = tuple(omegas)
             self.omega[name] = omegas[0] if omegas else float(follows[steps[0]])
+
+    def _rates_as_data(self) -> dict[str, Any]:
+        omegas = {name: list(each or [self.omega[name]]) for name, each in self.omegas.items()}
+        dominoes = {name: {"gamma": g, "omegas": omegas[name]} for name, g in self.gamma.items()}
+        rates = {
+            step_label(name, step): rate
+            for name, gamma in self.gamma.items()
+            for step, rate in enumerate(np.cumprod([gamma, *self.omegas[name]]).tolist(), 1)
+        }
+        return {"rates": rates, "dominoes": dominoes}
 
     def _details(self) -> Iterator[Section]:
         def row(name: str) -> tuple[str, float, str]:

@@ -13,14 +13,18 @@ Where these fail, the extended theorem may still hold (see `extended`).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from sanpf.audit.balance import Refuted
 from sanpf.errors import NoProductForm, NotConverged, TooLarge, Unstable
+from sanpf.model.labels import step_label
 from sanpf.model.model import Model
 from sanpf.model.patterns import Reset
 from sanpf.model.synchronisations import Passive
@@ -52,6 +56,15 @@ class PitSolution(ProductForm):
         super().__init__("pit", verified, checks)
         values = (verified.candidate.values * self._scales()).tolist()
         self.rates = dict(zip(verified.cooperation.labels, values, strict=True))
+
+    def _rates_as_data(self) -> dict[str, Any]:
+        dominoes = {}
+        for domino in self.network.dominoes:
+            steps = range(1, max(len(domino.parts), 2))
+            own = [self.rates.get(step_label(domino.name, step), math.nan) for step in steps]
+            ratios = [after / before if before else math.nan for before, after in pairwise(own)]
+            dominoes[domino.name] = {"gamma": own[0], "omegas": ratios}
+        return {"rates": self.rates, "dominoes": dominoes}
 
     def _details(self) -> Iterator[Section]:
         yield from abridged(["label", "x"], list(self.rates.items()))

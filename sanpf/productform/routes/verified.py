@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -90,6 +90,17 @@ class ProductForm(Solution):
 
     def _details(self) -> Iterator[Section]:
         yield from abridged(["free parameter", "value found"], list(self.parameters.items()))
+
+    def _rates_as_data(self) -> dict[str, Any]:
+        """Each label's x; for a domino they are Γ, Γ·Ω, ..., so each route gives the other's."""
+        raise NotImplementedError
+
+    def _outcome(self) -> str:
+        return "found, and approximate" if self.approximate else "found and verified"
+
+    @property
+    def _conserves_customers(self) -> bool:  # type: ignore[override]
+        return not self.approximate
 
     def _mean(self, expression: Expression) -> float:
         return self._law.mean(expression)

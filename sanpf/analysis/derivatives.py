@@ -7,7 +7,7 @@ covers, such as a rate of 0 or a measure with a time bound, is solved again at n
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, cast
@@ -28,18 +28,18 @@ from sanpf.model.family import (
     thresholds,
 )
 from sanpf.model.model import Model
-from sanpf.model.queries import LongRun, Query, Reward
+from sanpf.model.queries import Derived, LongRun, Named, Query, Reward, conditions_of, reward_of
 from sanpf.numerical.adjoint.perturbation import Perturbation
-from sanpf.numerical.adjoint.posing import PathQuery, is_endless, pieces
+from sanpf.numerical.adjoint.posing import is_endless
 from sanpf.numerical.advice import advised
 from sanpf.productform.derivatives import RateEquations
 from sanpf.productform.routes.verified import ProductForm
 from sanpf.results.derived import derived_at, derived_slopes
 from sanpf.results.sensitivities import Sensitivities
 
-from .evaluate import Evaluation
-from .examination import Examination, Formula
-from .solve import solve
+from .evaluation import Evaluation
+from .formula import Formula
+from .posing import Posing
 
 Found = dict[str, float]
 
@@ -60,21 +60,24 @@ _MOST_BENDS = (1e-3, 3e-6)
 
 
 class Differentiator:
-    """Finds the derivatives of the measures of one evaluation."""
+    """Finds the derivatives of the measures of one analysis."""
 
-    def __init__(self, evaluation: Evaluation) -> None:
-        self._examination, self._evaluation = Examination(evaluation, "derivatives"), evaluation
-        self._family = self._of_model = Family(self._examination.network)
+    def __init__(self, analysis: Evaluation) -> None:
+        self._posing, self._analysis = Posing(analysis, "derivatives"), analysis
+        self._family = self._of_model = Family(self._posing.network)
         self._equations = lru_cache(1)(self._rate_equations)
 
     @advised()
     def sensitivities(self, query: Query, title: str) -> Sensitivities:
         """All the derivatives of one measure."""
-        value = self._evaluation.answer(query)
-        if not math.isfinite(value) or is_condition(Formula.of(query).expression):
+        self._posing.check(query)
+        value, network = self._analysis.value(query), self._posing.network
+        if not math.isfinite(value) or is_condition(Formula.of(query, network).expression):
             raise ModelError("only a finite number has derivatives, and no verdict has any")
         asked = self._of_model.asking(query)
-        expression, parts = Formula.of(asked({}))
+        expression, parts = Formula.of(asked({}), network)
+        self._shared: dict[Hashable, Any] = {}
+        self._centre: float | None = None
         held = [expression, *(each for part in parts.values() for each in _expressions(part))]
         own = [p for each in held for p in each.parameters if p.name not in parts]
         self._family = family = self._of_model.including(own)
@@ -90,14 +93,17 @@ class Differentiator:
 
     def _by_adjoints(self, asked: Callable[[Changes], Query], left_out: dict[str, str]) -> Found:
         """The chain rule. All the long-run parts make one reward, and so take one solve."""
-        examination, values = self._examination, self._family.values
-        likely = examination.likely(Formula.of(asked({})))
+        posing, values = self._posing, self._family.values
+        network, is_named = self._posing.network, _has_named(asked({}))
+        likely = posing.likely(Formula.of(asked({}), network))
 
         def whole(changes: Changes) -> Formula:
-            return Formula.of(asked(changes)).turned(likely)
+            # A station's measure holds the parameters of the model that it is asked of.
+            model = self._family.model_at(changes) if is_named else network
+            return Formula.of(asked(changes), model).turned(likely)
 
         expression, parts = whole({})
-        answers = {name: self._evaluation.answer(part) for name, part in parts.items()}
+        answers = {name: self._analysis.value(part) for name, part in parts.items()}
         weights = derived_slopes(expression, answers)
         paths = [name for name, part in parts.items() if not isinstance(part, Expression | LongRun)]
         if not all(is_endless(parts[name]) and math.isfinite(answers[name]) for name in paths):
@@ -133,28 +139,26 @@ class Differentiator:
         """The weighted sum of long-run parts. Its parameters keep the values that they have."""
         rates, amounts = [], dict[str, Expression]()
         for weight, part in parts:
-            own = part.reward if isinstance(part, LongRun) else Reward(cast(Expression, part))
+            own = reward_of(part)
             rates += [weight * own.rate] * (own.rate is not ZERO)
             for name, amount in own.firings.items():
-                for action in self._examination.network.actions_named(name):
+                for action in self._posing.network.actions_named(name):
                     amounts[action] = amounts.get(action, ZERO) + weight * amount
         return Reward(apply("add", *rates), amounts)
 
     def _of_long_run(
         self, reward: Callable[[Changes], Reward], names: list[str], left_out: dict[str, str]
     ) -> Found:
-        if isinstance(self._evaluation.solution, ProductForm):
+        if self._posing.is_product_form:
             found, is_broken = dict[str, float](), False
             with suppress(TooLarge, NotConverged):
                 equations = self._equations(self._family)
                 found = equations.derivatives(reward, names, sift=False)
                 is_broken = not found and not equations.scaling.isdisjoint(names)
-                if is_broken and not self._examination.has_chain:
+                if is_broken and not self._posing.has_chain:
                     return equations.derivatives(reward, names, sift=True)
             # For what is left, a few more product forms cost less than a large chain.
-            if len(found) > len(names) / 2 or not (
-                is_broken or self._examination.states <= _FEW_STATES
-            ):
+            if len(found) > len(names) / 2 or not (is_broken or self._posing.states <= _FEW_STATES):
                 return found
         return self._on_chain(lambda changes: LongRun(reward(changes)), names, left_out)
 
@@ -162,18 +166,20 @@ class Differentiator:
         self, asked: Callable[..., Any], names: list[str], left_out: dict[str, str]
     ) -> Found:
         part = asked({})
+        if self._posing.is_split(part):
+            return {}
         try:
-            posed = self._examination.pose(part.reward if isinstance(part, LongRun) else part)
+            posed = self._posing.pose(part)
             perturbation = Perturbation(posed, self._family, asked)
         except (Unsuited, NotConverged, TooLarge):
             return {}
         return _each(perturbation.derivative, names, left_out)
 
     def _rate_equations(self, family: Family) -> RateEquations:
-        solution, model = cast(ProductForm, self._evaluation.solution), family.model
+        solution, model = cast(ProductForm, self._analysis.law), family.model
 
         def by_same_route(other: Model) -> Any:
-            return solve(other, solution.method)
+            return Evaluation(other, method=solution.method).find_law()
 
         own = solution if model.automata is solution.network.automata else by_same_route(model)
         return RateEquations(own, family, by_same_route)
@@ -205,26 +211,34 @@ class Differentiator:
 
     def _answer(self, asked: Callable[[Changes], Query], name: str, value: float) -> float:
         changes = {name: value} if value != self._family.values[name] else {}
-        options: Any = {key: self._evaluation.options.get(key) for key in ("truncate", "comm")}
-        solution = self._evaluation.solved
-        if isinstance(solution, ProductForm):
-            options |= {
-                "truncate": None,
-                "method": "auto" if self._examination.has_chain else solution.method,
-            }
-        elif solution is not None:
-            options |= {"method": "descriptor", "guess": solution}
+        if not changes and self._centre is not None:
+            return self._centre
+        request, law = self._analysis.request, self._analysis.solved
+        options = {"truncate": request.truncate, "comm": request.comm, "shared": self._shared}
+        if law is not None and not self._posing.is_product_form:
+            options |= {"method": law.method, "guess": law}
+        elif law is not None and not self._posing.has_chain:
+            options |= {"method": law.method, "comm": None}
         nearby = Evaluation(self._family.model_at(changes), tol=_TOL, **options)
-        return nearby.answer(asked(changes))
+        nearby.allow_descriptor()
+        found = nearby.value(asked(changes))
+        if not changes:
+            self._centre = found
+        return found
 
 
 def _expressions(part: Query) -> list[Expression]:
-    if isinstance(part, Expression):
-        return [part]
-    if isinstance(part, LongRun | PathQuery):
-        conditions, reward = pieces(part)
-        return [*conditions, *reward.expressions]
-    return []
+    if isinstance(part, Named):
+        return [
+            e for each in part.arguments() if isinstance(each, Query) for e in _expressions(each)
+        ]
+    return [*conditions_of(part), *reward_of(part).expressions]
+
+
+def _has_named(query: Query) -> bool:
+    if isinstance(query, Derived):
+        return any(map(_has_named, query.parts.values()))
+    return isinstance(query, Named)
 
 
 def _each(

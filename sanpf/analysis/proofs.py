@@ -7,39 +7,49 @@ from fractions import Fraction
 from typing import Any
 
 from descriptors.adjoint.poisson import Interval
-from descriptors.settings import MEASURE_MARGIN
+from descriptors.settings import MEASURE_MARGIN, PROMISED
 from sanpf.errors import Contradicted, ModelError, TooClose
 from sanpf.model.expressions import Variable, is_condition
-from sanpf.model.queries import Next, OverStates, Possible, Query, complement, with_amounts
+from sanpf.model.queries import (
+    Named,
+    Next,
+    OverStates,
+    Possible,
+    Query,
+    complement,
+    is_long_run,
+    with_amounts,
+)
 from sanpf.numerical.adjoint.posing import Posed, is_endless
 from sanpf.numerical.advice import advised
-from sanpf.numerical.cuts.given import PROMISED
 from sanpf.numerical.truncation import sides
 from sanpf.results.derived import SMALLEST_RELATIVE, derived_bounds
 
-from .evaluate import Evaluation
-from .examination import Examination, Formula
+from .evaluation import Evaluation
+from .formula import Formula
+from .posing import Posing
 
 _WIDE = 1000
 """Times `tol`. An interval that is relatively wider has missed its aim a hundredfold."""
 
 
 class Prover:
-    """Bounds the measures of one evaluation."""
+    """Bounds the measures of one analysis."""
 
-    def __init__(self, evaluation: Evaluation) -> None:
-        self._examination, self._evaluation = Examination(evaluation, "bounds"), evaluation
+    def __init__(self, analysis: Evaluation) -> None:
+        self._posing, self._analysis = Posing(analysis, "bounds"), analysis
 
     @advised()
     def bounds(self, query: Query, title: str) -> tuple[tuple[float, float], list[str]]:
         """The interval, which holds the answer too, and what a reader must know about it."""
-        whole, notes = Formula.of(query), list[str]()
+        self._posing.check(query)
+        whole, notes = Formula.of(query, self._posing.network), list[str]()
         for part in whole.parts.values():
             self._check_kind(part)
-        value, whole = self._evaluation.answer(query), whole.turned(self._examination.likely(whole))
+        value, whole = self._analysis.value(query), whole.turned(self._posing.likely(whole))
         parts = {name: self._enclose(part, title, notes) for name, part in whole.parts.items()}
         try:
-            expression = self._examination.network.expression(whole.expression)
+            expression = self._posing.network.expression(whole.expression)
             low, high = derived_bounds(expression, parts)
         except TooClose:
             low, high = (0.0, 1.0) if is_condition(whole.expression) else (-math.inf, math.inf)
@@ -49,25 +59,26 @@ class Prover:
     def _check_kind(self, part: Query) -> None:
         if isinstance(part, OverStates | Next):
             raise ModelError("filters, nested operators and X have no proved bounds")
-        is_timed = not (isinstance(part, Possible) or is_endless(part))
-        if is_timed and self._examination.reward_of(part) is None:
+        if isinstance(part, Named):
+            raise ModelError(f"{part.function}(...) has no proved bounds; estimate gives its error")
+        if not (isinstance(part, Possible) or is_endless(part) or is_long_run(part)):
             raise ModelError(
                 "a measure with a time bound has no proved bounds, as no Poisson equation stands "
                 "behind it; its error is held by the method that follows the chain in time"
             )
 
     def _enclose(self, part: Any, title: str, notes: list[str]) -> Interval | float:
-        value, tol = self._evaluation.answer(part), self._evaluation.tol
+        value, tol = self._analysis.value(part), self._analysis.tol
         if isinstance(part, Possible) or math.isinf(value):  # the graph alone has decided these
             return value
-        posed = self._examination.pose(self._examination.reward_of(part) or part)
+        posed = self._posing.pose(part)
         low, high = posed.bounds(MEASURE_MARGIN * tol)
         if complement(part) is not None:
             low, high = max(low, Fraction(0)), min(high, Fraction(1))
         size = posed.size()
         miss = max(low - value, value - high) - float(SMALLEST_RELATIVE)
         if miss > PROMISED * tol * size and (gross := with_amounts(part, abs)) is not None:
-            size = self._evaluation.answer(gross)  # gains and losses may cancel within each state
+            size = self._analysis.value(gross)  # gains and losses may cancel within each state
         if not miss <= PROMISED * tol * size:
             raise Contradicted(
                 f"the answer {value:.12g} lies outside the proved interval [{float(low):.12g}, "

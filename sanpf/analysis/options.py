@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import numbers
 import os
+import random
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypedDict
 
@@ -17,6 +18,9 @@ from sanpf.results.solution import Solution
 Truncate: TypeAlias = int | Mapping[str, int | tuple[int, int]] | None
 CheckpointFile: TypeAlias = str | os.PathLike[str] | Checkpoint | None
 Progress: TypeAlias = Callable[[Step], None] | None
+
+_SEED_BITS = 32
+"""Bits of a seed that nobody chose: short enough to type in again."""
 
 
 class Unset(float):
@@ -88,6 +92,12 @@ def checked_seed(seed: Any) -> int | None:
     if seed is not None and not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
         raise ModelError(f"seed is {seed!r}; it must be a whole number, and not negative")
     return None if seed is None else int(seed)
+
+
+def seed_or_new(seed: Any) -> int:
+    """The seed that was given, or else a random one."""
+    given = checked_seed(seed)
+    return random.SystemRandom().getrandbits(_SEED_BITS) if given is None else given
 
 
 def as_executor(given: Any) -> Any:
