@@ -30,6 +30,8 @@ _REPORT_EVERY = 1 << 13
 """Nodes between two looks at the memory that is left: some tenths of a second."""
 _BYTES_PER_ENTRY = 100
 """Bytes. A child, and its share of the results that are remembered."""
+_CHILDREN_PER_CALL = 10
+"""The calls that make a node take as long as handling this many children."""
 
 Enabled = frozenset[int]
 """Branches of terms that the higher levels only read, and that their states allow."""
@@ -68,11 +70,12 @@ class _Rules:
 class Sets:
     """Subsets of the states of a diagram. Each is a number, equal only for equal sets.
 
-    Its `entries` are the children of all nodes so far. Far past `most_entries`, it gives up.
+    Its `entries` are the children of all nodes so far. Far past `most_entries`, it gives up;
+    and so it does once the nodes that it has made or looked up have `budget` children.
     """
 
-    def __init__(self, diagram: Diagram, most_entries: int) -> None:
-        self.diagram, self._most_entries = diagram, most_entries
+    def __init__(self, diagram: Diagram, most_entries: float, budget: float = math.inf) -> None:
+        self.diagram, self._most_entries, self._budget = diagram, most_entries, budget
         self._children: list[tuple[int, ...]] = [(), ()]
         self._numbers: dict[tuple[int, ...], int] = {}
         self._combined: dict[tuple[int, int, bool], int] = {}
@@ -188,6 +191,9 @@ class Sets:
         return counts[0]
 
     def _node(self, children: Sequence[int]) -> int:
+        self._budget -= len(children) + _CHILDREN_PER_CALL
+        if self._budget < 0:
+            raise TooLarge("the reachable states are too irregular for a small diagram")
         if not any(children):
             return EMPTY
         key = tuple(children)
@@ -199,7 +205,13 @@ class Sets:
                 announce("finding the reachable states", number)
                 require_memory(_BYTES_PER_ENTRY * self.entries, "finding the reachable states")
                 if self.entries > self._most_entries:
-                    raise TooLarge("the reachable states are too irregular for a tensor train")
+                    raise TooLarge(
+                        "the reachable states are too irregular for a tensor train",
+                        needed=self.entries,
+                        available=self._most_entries,
+                        unit="diagram entries",
+                        is_regular=False,
+                    )
         return number
 
     def _combine(self, one: int, other: int, remove: bool = False) -> int:

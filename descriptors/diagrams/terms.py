@@ -211,5 +211,9 @@ def _require_few(cases: float, name: str) -> None:
     if cases > _MOST_CASES:
         raise TooLarge(
             f"{name} tells over {_MOST_CASES:,} cases of some automata apart; a tensor train needs "
-            "a short sum of products, or a function of a count"
+            "a short sum of products, or a function of a count",
+            needed=cases,
+            available=_MOST_CASES,
+            unit="cases",
+            is_regular=False,
         )

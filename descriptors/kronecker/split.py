@@ -149,10 +149,12 @@ Enabled = Callable[[Indices, int], Any]
 
 
 class Expansion:
-    """The terms of a descriptor, cut along a grid."""
+    """The terms of a descriptor, cut along a grid. `spend` hears the work of their functions."""
 
-    def __init__(self, grid: Grid, terms: Sequence[Term]) -> None:
-        self.grid, self.terms = grid, terms
+    def __init__(
+        self, grid: Grid, terms: Sequence[Term], spend: Callable[[int], None] | None = None
+    ) -> None:
+        self.grid, self.terms, self.spend = grid, terms, spend
         self.pieces = [Piece({}, (), (), None)]
         self._piece_numbers: dict[Any, int] = {((), (), ()): IDENTITY}
         self._inner_parts = [self._inner_part(term) for term in terms]
@@ -224,6 +226,8 @@ class Expansion:
             self._columns |= self.grid.coordinates(None, members, inner - self._columns.keys())
             known = {d: self._columns[d] if d in inner else outer[d] for d in function.reads}
             values = function(known)
+            if self.spend:
+                self.spend(evaluation_work(function))
             # Holding the members keeps their id from being used again.
             self._values[name, id(members)] = members, np.broadcast_to(values, len(members))
         return self._values[name, id(members)][1]
@@ -272,6 +276,11 @@ class Expansion:
             piece[moves] = own = self._piece(number, keys, batch.outer[row].copy())
             kept[moves] = enabled(source[moves], own)
         return source[kept], {d: c[kept] for d, c in changed.items()}, piece[kept], weight[kept]
+
+
+def evaluation_work(function: StateFunction) -> int:
+    """The states that a search handles in the time of one call, which grows with what is read."""
+    return CALL_WORK * len(function.reads) // 4
 
 
 class _OuterBatch:

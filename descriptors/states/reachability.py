@@ -13,9 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from descriptors.arrays import CALL_WORK, Indices, distinct, joined
-from descriptors.diagrams.counting import quick_count
 from descriptors.errors import EmptyStart, OutOfMemory
-from descriptors.graphs import reached
 from descriptors.kronecker.split import IDENTITY, Expansion, Grid
 from descriptors.kronecker.terms import StateFunction, Term
 from descriptors.progress import announce
@@ -24,6 +22,8 @@ from descriptors.runtime.machine import available_memory, format_bytes
 from .balance import rebalanced
 from .closure import Closure
 from .saturation import EMPTY, Successors, UniqueTable, saturate
+from .sizing import SearchTooLarge as SearchTooLarge
+from .sizing import SizeCheck
 from .stateset import StateSet
 from .support import support
 
@@ -35,14 +35,6 @@ _WORK_PER_ARC = 20
 """States. An arc is handled in Python, and so takes as long as this many."""
 _HEAD_START = 2_000_000
 """States handled, or about a tenth of a second. Most saturations end before the other begins."""
-_BEFORE_COUNTING = 10_000_000
-"""States handled. A search that takes longer may never end, so a diagram tries to count first."""
-
-
-class SearchTooLarge(OutOfMemory):
-    """The search gave up. There may be any number of states, up to `most`."""
-
-    most: float = math.inf
 
 
 def reachable(
@@ -62,12 +54,12 @@ def reachable(
     if not len(outer) or not len(sets[0]):
         raise EmptyStart("no state meets the starting condition")
     states = StateSet(grid, outer, set_of_row, sets)
-    _refuse_beyond_memory(_locally_reachable(terms, states.state(0, 0)), grid, machines)
+    check = SizeCheck(grid.sizes, terms, start, states.state(0, 0), machines)
     if known and not grid.fixed:
         states = known
-    rival, census = _Rival(terms, states), _Census(grid, terms, start, machines)
+    breadth_first = _BreadthFirst(terms, states)
     while True:
-        search = _Search(Expansion(states.grid, terms), machines, rival, census)
+        search = _Search(Expansion(states.grid, terms, check.spend), breadth_first, check)
         try:
             states = search.run(states)
         except _Interrupted as stop:
@@ -75,7 +67,8 @@ def reachable(
             if not stop.complete:
                 continue
         break
-    _refuse_beyond_memory(states.size, grid, machines)
+    check.found(states.size)
+    search.expansion.spend = None
     states = states if grid.fixed else rebalanced(states)
     return search.expansion if states.grid == search.grid else Expansion(states.grid, terms), states
 
@@ -87,26 +80,8 @@ class _Interrupted(Exception):
         self.states, self.complete = states, complete
 
 
-class _Census:
-    """Once the search is slow, refuses a chain that a diagram shows to be too large."""
-
-    def __init__(
-        self, grid: Grid, terms: Sequence[Term], start: Sequence[StateFunction], machines: float
-    ) -> None:
-        self._grid, self._chain, self._machines = grid, (grid.sizes, terms, start), machines
-        self._patience: float = _BEFORE_COUNTING
-
-    def spend(self, work: int) -> None:
-        """Note some work of the search."""
-        self._patience -= work
-        if self._patience < 0:
-            self._patience = math.inf
-            if 8 * math.prod(self._grid.sizes) > available_memory() * self._machines:
-                _refuse_beyond_memory(quick_count(*self._chain) or 0, self._grid, self._machines)
-
-
-class _Rival:
-    """The plain search, in which all dimensions are inner."""
+class _BreadthFirst:
+    """The plain search, in which all dimensions are inner. It runs in turns with saturation."""
 
     _closure: Closure | None
 
@@ -141,12 +116,16 @@ class _Rival:
 
 
 class _Search:
+    """The search by saturation."""
+
     def __init__(
-        self, expansion: Expansion, machines: float, rival: _Rival, census: _Census
+        self, expansion: Expansion, breadth_first: _BreadthFirst, check: SizeCheck
     ) -> None:
         self.expansion, self.grid = expansion, expansion.grid
         self.memory = available_memory()
-        self.machines, self.rival, self.spend = machines, rival, census.spend
+        self.breadth_first, self.check, self.spend = breadth_first, check, check.spend
+        functions = {f.fingerprint for term in expansion.terms for f in term.functions}
+        self.work_per_row = len(expansion.terms) // 4 + len(functions)
         self.unique = UniqueTable()
         self.rows: dict[bytes, int] = {}
         self.keys: list[bytes] = []
@@ -160,7 +139,7 @@ class _Search:
         # By piece, whether it moves any inner state that was known; and the rows that wait for it.
         self.tried: list[Indices] = []
         self.moving = {IDENTITY: True}
-        self.put_off: dict[int, list[Indices]] = {}
+        self.deferred: dict[int, list[Indices]] = {}
 
     def run(self, seeds: StateSet) -> StateSet:
         sets = [self._close(self.unique.add(members)) for members in seeds.sets]
@@ -176,7 +155,7 @@ class _Search:
         self._note_known()
         while True:
             saturate(self.unique, self.held, self.arcs, self._image, self._discover)
-            if not self._revive():
+            if not self._requeue():
                 break
         return self._found()
 
@@ -216,17 +195,24 @@ class _Search:
     def _expand(self, rows: list[int], guarded: bool) -> None:
         """Fill in the rows' arcs; if `guarded`, not those whose piece moves no known state."""
         numbers = np.array(rows)
+        # Before the work, since one batch of rows can take seconds and gigabytes.
+        self.spend(len(rows) * self.work_per_row)
 
         def enabled(source: Indices, piece: int) -> bool:
             if guarded and not self._is_moving(piece):
-                self.put_off.setdefault(piece, []).append(numbers[source])
+                self.deferred.setdefault(piece, []).append(numbers[source])
                 return False
             self.arc_count += len(source)
-            if self.arc_count * (_BYTES_PER_ARC + 16 * self.grid.split) > self.memory:
+            needed = self.arc_count * (_BYTES_PER_ARC + 16 * self.grid.split)
+            if needed > self.memory:
                 raise SearchTooLarge(
                     f"the search for reachable states has met {len(self.held):,} combinations of "
                     f"{self.grid.split} dimensions, and more would not fit in the "
-                    f"{format_bytes(self.memory)} available"
+                    f"{format_bytes(self.memory)} available",
+                    needed=needed,
+                    available=self.memory,
+                    unit="bytes",
+                    is_regular=self.check.is_regular,
                 )
             return True
 
@@ -246,6 +232,7 @@ class _Search:
 
     def _is_moving(self, piece: int) -> bool:
         if piece not in self.moving:
+            self.spend(CALL_WORK * len(self.expansion.pieces[piece].functions))
             # A piece without functions is bound to move some state, and most move one of a few.
             self.moving[piece] = not self.expansion.pieces[piece].functions or any(
                 len(self.expansion.inner_moves(piece, states).source) for states in self.tried
@@ -257,15 +244,15 @@ class _Search:
         self.tried = [known[:: len(known) // CALL_WORK + 1], known][len(known) < CALL_WORK :]
         self.moving = {piece: True for piece, moves in self.moving.items() if moves}
 
-    def _revive(self) -> bool:
+    def _requeue(self) -> bool:
         """Have rows expanded again whose pieces move a state that is known by now, if any."""
-        if self.put_off:
+        if self.deferred:
             self._note_known()
-        revived = [piece for piece in self.put_off if self._is_moving(piece)]
-        for row in joined([rows for piece in revived for rows in self.put_off.pop(piece)]).tolist():
+        ready = [piece for piece in self.deferred if self._is_moving(piece)]
+        for row in joined([rows for piece in ready for rows in self.deferred.pop(piece)]).tolist():
             self.arc_count -= len(self.arcs[row] or ())
             self.arcs[row] = None
-        return bool(revived)
+        return bool(ready)
 
     def _image(self, label: int, own: int) -> int:
         piece, looping = divmod(label, 2)
@@ -294,31 +281,9 @@ class _Search:
 
     def _note_work(self, work: int, states: int = 0) -> None:
         self.spend(work)
-        self.rival.match(work, states)
+        self.breadth_first.match(work, states)
 
     def _check_count(self) -> None:
         count = sum(map(self.unique.sizes.__getitem__, self.held))
-        _refuse_beyond_memory(count, self.grid, self.machines)
-        self.rival.match(0, count)
-
-
-def _locally_reachable(terms: Sequence[Term], state: Sequence[int]) -> int:
-    """How many states the purely local moves reach: a lower bound that costs nothing."""
-    counts: dict[int, int] = {}
-    for term in terms:
-        if len(term.factors) == 1 and not term.functions:
-            ((dimension, factor),) = term.factors.items()
-            count = len(reached(factor, [state[dimension]]))
-            counts[dimension] = max(count, counts.get(dimension, 1))
-    return math.prod(counts.values())
-
-
-def _refuse_beyond_memory(states: int, grid: Grid, machines: float) -> None:
-    if 8 * states > (memory := available_memory() * machines):
-        count = f"{states:,}" if states < 10**24 else f"10^{int(math.log10(states))}"
-        error = SearchTooLarge(
-            f"there are at least {count} reachable states; one vector would need "
-            f"{format_bytes(8 * states)}, but {format_bytes(memory)} is available"
-        )
-        error.most = math.prod(grid.sizes)
-        raise error
+        self.check.found(count)
+        self.breadth_first.match(0, count)
