@@ -18,7 +18,7 @@ from descriptors.graphs import graph_of, reached
 from descriptors.kronecker.split import LARGEST_LISTED, Expansion
 from descriptors.runtime.machine import require_memory
 
-_GLANCE = 6
+_STEPS_BEFORE_GUESS = 6
 """Steps before the first guess: three turns of a period of one or two."""
 _LONGEST_PERIOD = 64
 """Steps. A frontier that repeats more slowly, as behind a long Erlang delay, is not guessed."""
@@ -91,7 +91,7 @@ class _Frontier:
 
     def steps(self) -> Iterator[int]:
         """Search on, giving the work of each step for each piece."""
-        frontier, stride, wait = self._runs[0], CALL_WORK, _GLANCE
+        frontier, stride, wait = self._runs[0], CALL_WORK, _STEPS_BEFORE_GUESS
         recent: deque[Indices] = deque()
         while len(frontier):
             if len(frontier) > stride // 8:

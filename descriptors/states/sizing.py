@@ -19,8 +19,10 @@ from .lower_bound import least_states
 
 _BEFORE_COUNTING = 10_000_000
 """States handled. A search that takes longer may never end, so the states are counted first."""
-_NARROW, _WIDE = 1 << 14, 1 << 18
-"""Joint states of the lower bound's window. A step takes milliseconds, or a tenth of a second."""
+_NARROW = 1 << 14
+"""Joint states of the lower bound's window. A step then takes milliseconds."""
+_WIDE = 1 << 18
+"""The same, for a second try. A step then takes up to a tenth of a second."""
 _WINDOW_WORK = 10_000_000
 """States that a lower bound may handle: at most a few tenths of a second."""
 _MOST_ENTRIES = 2_000_000
@@ -29,7 +31,7 @@ _BEAM_WORK = [1_000_000 << doubling for doubling in range(6)]
 """States, for each stage of the beam search. It goes on only while its bound keeps growing."""
 _NEARLY = 0.001
 """A share of the states that fit. A solve for so many takes far longer than the wide window."""
-_BEYOND_DOUBT = 1e6
+_AMPLE = 1e6
 """A factor on the states that fit. A larger bound would change no advice."""
 _FIRST_SHARE = 0.2
 """Of the diagram's budget. Most regular chains need less, and the rest is spent last."""
@@ -118,7 +120,7 @@ class SizeCheck:
         return count or 0
 
     def _by_window(self, width: int, fitting: float) -> int:
-        chain, enough = (self._sizes, self._terms, self._state), _BEYOND_DOUBT * fitting
+        chain, enough = (self._sizes, self._terms, self._state), _AMPLE * fitting
         return int(least_states(*chain, width, enough, _WINDOW_WORK))
 
     def _from_far_states(self, fitting: float) -> int:
