@@ -7,8 +7,13 @@ sender, and so on. So a departure lowers only the level of the last station of t
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from sanpf.errors import ModelError, TooLarge
 from sanpf.model.expressions import ONE, Expression, Lookup, Variable
@@ -76,6 +81,7 @@ class _Blocked:
         self.states: list[Lists] = [((),) * len(senders)]
         self.joins: dict[tuple[str, str], dict[tuple[int, int], int]] = defaultdict(dict)
         self.cascades: dict[str, dict[str, dict[tuple[int, int], int]]] = defaultdict(dict)
+        self.held_in: list[Counter[str]] = []
         number = {self.states[0]: 0}
 
         def place(state: Lists) -> int:
@@ -85,7 +91,7 @@ class _Blocked:
             return number[state]
 
         for source, state in enumerate(self.states):
-            held = self.held(state)
+            self.held_in.append(held := self.held(state))
             for k, (buffer, listed) in enumerate(senders.items()):
                 for name in (s.name for s in listed if held[s.name] < self._servers[s.name]):
                     longer = (*state[:k], (*state[k], name), *state[k + 1 :])
@@ -124,7 +130,16 @@ class _Blocked:
             stuck -= moving
         return bool(stuck)
 
-    def table(self, values: Sequence[int]) -> Expression:
+    def moves(self, arcs: Mapping[tuple[int, int], int]) -> Moves:
+        """The arcs as a sparse matrix, which is far quicker to check than pairs of labels."""
+        ends = np.fromiter(itertools.chain.from_iterable(arcs), int).reshape(-1, 2).T
+        return Moves.of(csr_array((np.ones(len(arcs)), ends), shape=(len(self.states),) * 2))
+
+    def among(self, states: set[int]) -> Expression:
+        """1 in these states, and else 0."""
+        return self.table(np.bincount(np.fromiter(states, int), minlength=len(self.states)))
+
+    def table(self, values: Any) -> Expression:
         """A value for each state, as an expression."""
         return Lookup(values, Variable(self.name, "@level"))
 
@@ -138,7 +153,7 @@ class _Holding(InOrder):
     """A queue whose servers may be blocked, or for which others wait."""
 
     def __init__(self, plain: InOrder, blocked: _Blocked) -> None:
-        held = blocked.table([blocked.held(state)[plain.name] for state in blocked.states])
+        held = blocked.table([held[plain.name] for held in blocked.held_in])
         super().__init__(plain.name, plain._design, held)
         self._blocked = blocked
         self._is_held = any(sender == self.name for sender, _ in blocked.joins)
@@ -150,7 +165,7 @@ class _Holding(InOrder):
         if (self.name, name) not in blocked.joins:
             return list(self._leaving(ONE, name))
         is_full = Variable(name, "@level") == blocked.members[name]._design.space.high
-        steps = (self.name, UP), (blocked.name, Moves.of(blocked.joins[self.name, name]))
+        steps = (self.name, UP), (blocked.name, blocked.moves(blocked.joins[self.name, name]))
         return [Detour(is_full, steps, leaves=False), *self._leaving(~is_full, name)]
 
     def _leaving(self, guard: Expression, target: str) -> Iterator[Detour]:
@@ -162,9 +177,7 @@ class _Holding(InOrder):
                     "customer; give it full='wait' too"
                 )
             sources = {source for source, _ in arcs}
-            steps = (blocked.name, Moves.of(arcs)), (self.name, UP), (last, DOWN)
-            yield Detour(
-                guard * blocked.table([k in sources for k in range(len(blocked.states))]), steps
-            )
+            steps = (blocked.name, blocked.moves(arcs)), (self.name, UP), (last, DOWN)
+            yield Detour(guard * blocked.among(sources), steps)
             followed |= sources
-        yield Detour(guard * blocked.table([k not in followed for k in range(len(blocked.states))]))
+        yield Detour(guard * blocked.among(set(range(len(blocked.states))) - followed))

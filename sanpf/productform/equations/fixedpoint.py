@@ -33,6 +33,8 @@ TINY = 1e-300
 """A rate that stands in for 0, so that its logarithm is finite."""
 _MOST_STEPS = 300
 """Newton steps. Each moves a logarithm by up to 5, so these cross the whole range of doubles."""
+_MOST_STAGNANT = 10
+"""Steps in a row that neither move far nor shrink the residual, as where there is no solution."""
 _DENSE = 400
 """Unknowns. Up to this, a dense solve or SVD takes less than setting up a sparse one."""
 _MOST_AMPLIFICATION = 2e6
@@ -291,8 +293,11 @@ def _newton(stage: Stage, names: list[str]) -> tuple[int, float]:
     point = values[unknowns]
     gap, size = gap_at(point)
     slope, damping, stalls = stage.slope(), 0.1, 0
+    smallest, stagnant = size, 0
     for _ in range(_MOST_STEPS):
         if not np.isfinite(size) or np.abs(gap).max() < 5e-16 or stalls >= 3:
+            break
+        if (stagnant := stagnant + 1) > _MOST_STAGNANT:
             break
         step = solve_shifted(slope, gap, damping)
         trial = np.maximum(point * np.exp(step * min(1, 5 / np.abs(step).max())), TINY)
@@ -300,6 +305,8 @@ def _newton(stage: Stage, names: list[str]) -> tuple[int, float]:
         stalls += bool(np.abs(gap).max() < 1e-13 and not new_size < size / 2)
         if new_size < size or (damping >= 1 and np.isfinite(new_size)):
             damping = max(damping / (30 if new_size < size else 1), 1e-12)
+            if new_size < (1 - 1e-6) * smallest or np.abs(step).max() > 0.05:
+                smallest, stagnant = min(smallest, new_size), 0
             point, gap, size = trial, new_gap, new_size
             if size > 1e-9:
                 slope = stage.slope()
@@ -313,7 +320,7 @@ def _newton(stage: Stage, names: list[str]) -> tuple[int, float]:
             "".join(f"{text}; and " for text in blocked)
             + f"the fixed point was not found: {names[worst]} is {point[worst]:.6g}, and misses "
             f"its equation by {abs(np.expm1(gap[worst])):.2g} relative"
-        )
+        ).at(names[worst], *blocked)
     nullity, gain = _conditioning(slope)
     return nullity, gain * max(float(np.abs(gap).max()), 1e-16)
 
