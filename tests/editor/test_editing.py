@@ -160,3 +160,32 @@ def test_arcs_follow_their_states_when_those_are_counted_instead(editor):
     editor.select("a")
     editor.field("states").select_option("finitely many")
     assert editor.column("Automata", "mean") == {"a": 0.75}
+
+
+def test_measures_of_stations_are_typed_shown_reported_and_renamed(editor):
+    """An M/M/1/2 queue with the load 1/2 has the law (4, 2, 1) / 7."""
+    queue = {"name": "db", "type": "Buffer", "rate": 2, "capacity": 2, "full": "lose"}
+    editor.load(
+        stations=[{"name": "in", "type": "Source", "rate": 1}, queue],
+        connections=[{"from": "in", "to": "db"}],
+    )
+    typed = {
+        "response_time(db)": 2 / 3,
+        "100 * loss(db)": 100 / 7,
+        "percentile(waiting_time(db), 95)": np.log(20 / 3) / 2,
+        "throughput('db') * response_time(network)": 4 / 7,
+    }
+    for number, text in enumerate(typed, 1):
+        editor.button("+ Add a result").click()
+        editor.enter(f"result{number}", text)
+    assert [*editor.column("Results", "value").values()] == shown([*typed.values()])
+    report = editor.download("Export", "Report")
+    assert all(text in report for text in ("14.2857", "0.94855", "utilisation", "0.428571"))
+
+    editor.select("db")
+    for name in ('the "data", base', "store"):
+        editor.enter("name", name)
+        assert [*editor.column("Results", "value").values()] == shown([*typed.values()])
+    editor.enter("rate", "mu * response_time(network, gold)")  # it is refused, but only mu is new
+    saved = editor.saved()
+    assert (saved["results"]["result2"], saved["parameters"]) == ('100 * loss("store")', {"mu": 1})

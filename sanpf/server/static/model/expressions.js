@@ -2,9 +2,32 @@
 
 import { numberOrText } from "../base/text.js";
 
+/** @typedef {"state" | "station" | "parameter" | "throughput"} Kind */
+
 const NAME = /^[\p{L}_][\p{L}\p{N}_]*$/u;
-const TOKEN =
-  /\b(state|parameter|count|throughput)\(\s*(?:'([^']*)'|"([^"]*)")|'[^']*'|"[^"]*"|[\d.]+(?:[eE][-+]?\d+)?|([\p{L}_][\p{L}\p{N}_.]*)(?![\p{L}\p{N}_.]|\s*\()/gu;
+/** The functions whose argument is a name, by the kinds of thing that it may name. */
+const NAMING = /** @type {Record<string, Kind[]>} */ ({
+  state: ["state", "station"],
+  parameter: ["parameter"],
+  throughput: ["throughput", "station"],
+  ...Object.fromEntries(
+    "count customers utilisation response_time waiting_time loss"
+      .split(" ")
+      .map((name) => [name, ["station"]]),
+  ),
+});
+const QUOTED = String.raw`'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"`;
+const ARGUMENT = String.raw`${QUOTED}|[^'"(),\s](?:[^'"(),]*[^'"(),\s])?(?=\s*[,)])`;
+/** A call with its name and any class; a string; a number; or a bare name. */
+const TOKEN = new RegExp(
+  [
+    String.raw`\b(${Object.keys(NAMING).join("|")})\(\s*(${ARGUMENT})(?:\s*,\s*(${ARGUMENT}))?`,
+    QUOTED,
+    String.raw`[\d.]+(?:[eE][-+]?\d+)?`,
+    String.raw`([\p{L}_][\p{L}\p{N}_.]*)(?![\p{L}\p{N}_.]|\s*\()`,
+  ].join("|"),
+  "gu",
+);
 const WORDS = ["LEVEL", "PHASE", "and", "or", "not", "if", "else", "True", "False", "inf"];
 
 /** The keys of a record that hold names or labels, and not expressions. */
@@ -18,6 +41,13 @@ const TABLES = new Set(["classes", "outputs", "inputs", "definitions", "results"
 
 /** @param {string} name */
 export const isPlainName = (name) => NAME.test(name) && !WORDS.includes(name);
+
+/** @param {string} argument */
+const isQuoted = (argument) => /^['"]/.test(argument);
+
+/** @param {string} argument */
+const unquoted = (argument) =>
+  isQuoted(argument) ? argument.slice(1, -1).replace(/\\(.)/g, "$1") : argument;
 
 /**
  * Replace each expression in a part of the model by what `rewrite` makes of it.
@@ -49,13 +79,16 @@ export function rewriteModel(model, rewrite) {
 /**
  * The names that the expressions in a part of the model read.
  * @param {unknown} part
+ * @param {Kind} [kind] Only those that may be of this kind.
  */
-export function namesIn(part) {
+export function namesIn(part, kind) {
   /** @type {Set<string>} */
   const names = new Set();
   rewriteAll([part], (text) => {
-    for (const [, , single, double, bare] of text.matchAll(TOKEN))
-      names.add(bare ?? single ?? double ?? "if");
+    for (const [, call, argument, , bare] of text.matchAll(TOKEN)) {
+      const name = call ? unquoted(argument) : bare;
+      if (name && (!call || !kind || NAMING[call].includes(kind))) names.add(name);
+    }
     return text;
   });
   return [...names].filter((name) => !WORDS.includes(name));
@@ -71,25 +104,29 @@ export const isPartOf = (name, owner) => name === owner || name.startsWith(`${ow
 /**
  * An expression with a node, a parameter or a synchronisation under another name.
  * @param {string} text
- * @param {"state" | "parameter" | "throughput"} kind
+ * @param {Kind} kind A node is a "station", or else a "state".
  * @param {(name: string) => string} renamed
  */
 export const withNames = (text, kind, renamed) =>
-  text.replace(TOKEN, (token, call, single, double, bare, offset) => {
-    const old = bare ?? single ?? double;
-    // A station's name is also the stem of its labels.
-    const kinds = call === "throughput" && old.includes(".") ? [call, "state"] : [call];
-    const applies = bare
-      ? kind !== "throughput"
-      : kinds.includes(kind) || (call === "count" && kind === "state");
+  text.replace(TOKEN, (token, call, argument, jobClass, bare) => {
+    if (!call && !bare) return token;
+    const old = bare ?? unquoted(argument);
+    // A node's name is also the stem of its labels.
+    const isLabel = call === "throughput" && kind === "state" && old.includes(".");
+    const applies = bare ? kind !== "throughput" : NAMING[call].includes(kind) || isLabel;
     const name = applies ? renamed(old) : old;
     if (name === old) return token;
-    const quoted = JSON.stringify(name);
-    if (!bare) return `${call}(${quoted}`;
-    if (name.split(".").every(isPlainName)) return name;
-    if (/\bcount\(\s*$/.test(text.slice(0, offset))) return quoted;
+    const isPlain = name.split(".").every(isPlainName);
+    if (call) {
+      const given = [isPlain && !isQuoted(argument) ? name : JSON.stringify(name)];
+      const needsQuotes = jobClass && !isQuoted(jobClass) && !isPlainName(jobClass);
+      if (jobClass) given.push(needsQuotes ? JSON.stringify(jobClass) : jobClass);
+      return `${call}(${given.join(", ")}`;
+    }
+    if (isPlain) return name;
     const [field = ""] = name.match(/\.(phase|level)$/) ?? [];
-    return `${kind}(${JSON.stringify(name.slice(0, name.length - field.length))})${field}`;
+    const whole = JSON.stringify(name.slice(0, name.length - field.length));
+    return `${kind === "parameter" ? kind : "state"}(${whole})${field}`;
   });
 
 /**

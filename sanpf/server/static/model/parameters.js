@@ -34,7 +34,9 @@ export const namesOf = (model) => [
  */
 export function declare(model, part, value) {
   const known = namesOf(model);
-  const fresh = namesIn(part).filter((name) => isPlainName(name) && !known.includes(name));
+  const fresh = namesIn(part, "parameter").filter(
+    (name) => isPlainName(name) && !known.includes(name),
+  );
   for (const name of fresh) model.parameters[name] = value;
   return fresh;
 }

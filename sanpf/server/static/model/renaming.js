@@ -14,7 +14,8 @@ export function renameNode(model, old, fresh) {
   const owns = ownedBy(model, old);
   const renamed = (/** @type {string} */ name) =>
     owns(name) ? fresh + name.slice(old.length) : name;
-  rewriteModel(model, (text) => withNames(text, "state", renamed));
+  const kind = model.stations.some(({ name }) => name === old) ? "station" : "state";
+  rewriteModel(model, (text) => withNames(text, kind, renamed));
   for (const step of model.synchronisations.flatMap(stepsOf))
     step.automaton = renamed(step.automaton);
   for (const entry of model.synchronisations) {

@@ -64,7 +64,7 @@ export function networkFields() {
     namedExpressions(
       "results",
       "result",
-      "Means and chances to report, such as a + b, a > 3 or throughput('move').",
+      "Measures to report, such as a + b, a > 3, throughput(move) or response_time(db).",
     ),
     namedExpressions(
       "definitions",

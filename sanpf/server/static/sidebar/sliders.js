@@ -50,14 +50,17 @@ function parameterMenu(name, at) {
     else tell("Give the least value, the greatest and the step, such as 0, 10, 0.1.");
   };
   const { stations, connections, automata, synchronisations, definitions, results } = state.model;
-  const isUsed = namesIn({
-    stations,
-    connections,
-    automata,
-    synchronisations,
-    definitions,
-    results,
-  }).includes(name);
+  const isUsed = namesIn(
+    {
+      stations,
+      connections,
+      automata,
+      synchronisations,
+      definitions,
+      results,
+    },
+    "parameter",
+  ).includes(name);
   menu(
     name,
     [
