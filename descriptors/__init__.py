@@ -4,17 +4,14 @@ In: `Term` objects. Out: a `Descriptor`, and its checked `stationary` law. It im
 `sanpf`, and is useful alone.
 """
 
-from .importing import quickly as _quickly
-
-with _quickly():
-    from .descriptor import Descriptor
-    from .errors import DescriptorError, InvalidRate, NotConverged, TooLarge
-    from .kronecker.shuffle import Shuffle
-    from .kronecker.terms import StateFunction, Table, Term
-    from .runtime.checkpoint import Checkpoint
-    from .settings import Settings
-    from .solvers.driver import SOLVERS
-    from .solvers.limit import stationary
+from .descriptor import Descriptor
+from .errors import DescriptorError, InvalidRate, NotConverged, TooLarge
+from .kronecker.shuffle import Shuffle
+from .kronecker.terms import StateFunction, Table, Term
+from .runtime.checkpoint import Checkpoint
+from .settings import Settings
+from .solvers.driver import SOLVERS
+from .solvers.limit import stationary
 
 __all__ = [
     "SOLVERS",

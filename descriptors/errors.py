@@ -8,9 +8,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Self
 
+from .places import Placed
 
-class SanpfError(Exception):
-    """Base of every error that sanpf raises on purpose."""
+
+class SanpfError(Placed):
+    """Base of every error that sanpf raises on purpose. Its `place` says what it is about."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Python would call the constructor with the message, which not every subclass takes.
@@ -21,6 +23,12 @@ class SanpfError(Exception):
         bare = type(self).__new__(type(self), *self.args)
         vars(bare).update(vars(self), **({"best": None} if hasattr(self, "best") else {}))
         return bare
+
+    def reworded(self, message: str) -> Self:
+        """A copy with another message, and with that message's place on top of its own."""
+        same = type(self).__new__(type(self), str(message))
+        vars(same).update(vars(self))
+        return same.at(message)
 
 
 def _restored(kind: type[SanpfError], arguments: tuple[Any, ...]) -> SanpfError:

@@ -3,14 +3,12 @@
 In: a `Network`, or a file to `load`. Out: a checked `Solution`, or an error that names the cause.
 """
 
-from . import startup as _startup  # noqa: F401 (it must act before any other import)
+from . import startup as _startup  # it must act before any other import
 
 # isort: split
 from typing import TYPE_CHECKING, Any
 
-from descriptors.importing import quickly as _quickly
-
-with _quickly():
+with _startup.importing():
     from .api.compare import Comparison, compare
     from .api.evaluate import evaluate
     from .api.explain import equations, kolmogorov, reverse
@@ -22,6 +20,7 @@ with _quickly():
         ModelError,
         NoProductForm,
         NotConverged,
+        Place,
         SanpfError,
         SanpfWarning,
         TooLarge,
@@ -96,6 +95,7 @@ __all__ = [
     "NotConverged",
     "Passive",
     "PitSolution",
+    "Place",
     "ProductForm",
     "SanpfError",
     "SanpfWarning",

@@ -60,15 +60,25 @@ def raise_on_interrupt() -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _prepare() -> None:
+def _prepare() -> bool:
+    """Act if this process is the command or one of its workers, and say whether it is."""
     if any(word.startswith("from multiprocessing.") for word in sys.orig_argv):
-        if _COMMAND_VARIABLE in os.environ:
-            exit_on_interrupt()
-    elif _is_run_as_module() or _is_run_as_script():
-        if _is_run_as_module():
-            _search_current_folder_last()
-        os.environ[_COMMAND_VARIABLE] = "1"
-        exit_on_interrupt(b"interrupted\n")
+        if _COMMAND_VARIABLE not in os.environ:
+            return False
+        exit_on_interrupt()
+        return True
+    if _is_run_as_module():
+        _search_current_folder_last()
+    elif not _is_run_as_script():
+        return False
+    os.environ[_COMMAND_VARIABLE] = "1"
+    exit_on_interrupt(b"interrupted\n")
+    return True
 
 
-_prepare()
+if _prepare():
+    from .importing import quickly as importing
+else:
+    from contextlib import nullcontext as importing  # type: ignore[assignment]
+
+__all__ = ["INTERRUPTED", "exit_on_interrupt", "hold_interrupts", "importing", "raise_on_interrupt"]

@@ -88,9 +88,12 @@ def save(network: Model, path: str | os.PathLike[str]) -> None:
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".json":
         raise ModelError(f"cannot save to {path!s:.200}; give a path that ends in .json")
     text = layout(write(network)) + "\n"
-    if len(text.encode(errors="backslashreplace")) > limits.FILE_BYTES:
+    if (size := len(text.encode(errors="backslashreplace"))) > limits.FILE_BYTES:
         raise TooLarge(
-            f"{path} would pass {limits.FILE_BYTES >> 20} MiB, so it could not be loaded"
+            f"{path} would pass {limits.FILE_BYTES >> 20} MiB, so it could not be loaded",
+            needed=size,
+            available=limits.FILE_BYTES,
+            unit="bytes",
         )
     replace_text(path, text)
 
@@ -111,12 +114,12 @@ def _as_model_errors(path: Any) -> Iterator[None]:
     try:
         yield
     except FileError as error:  # the readers' own subclasses mean nothing to a user
-        raise ModelError(str(error)) from error.__cause__
+        raise ModelError(str(error)).at(error) from error.__cause__
     except RecursionError:
         raise ModelError(
             f"{path}: expressions or definitions are nested too deeply; "
             "define each name before its use"
-        ) from None
+        ).at(file=str(path)) from None
 
 
 def _format_for(path: Any, properties: Any, dialect: Any) -> str:
@@ -140,7 +143,7 @@ def swept_by_file(model: Any, fixed: Mapping[str, Any]) -> dict[str, list[float]
     try:
         asked = jmva.what_if(SourceText.read(model))
     except FileError as error:
-        raise ModelError(str(error)) from None
+        raise ModelError(str(error)).at(error) from None
     return {name: values for name, values in asked.items() if name not in fixed}
 
 

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sanpf.errors import NoProductForm
+from sanpf.errors import Message, NoProductForm
 from sanpf.model.expressions import Expression
 from sanpf.model.model import Model
 from sanpf.model.patterns import Shift
@@ -115,7 +115,9 @@ class _Trial:
         self.scene = Scene(steps, tables, claim.weigher(self.windows), inner)
         if not (inside := self._is_possible(states)).all():
             state = self._describe(states[np.argmin(inside)])
-            raise _refuted(f"the law leaves out state {state}, which is its start or its sample")
+            raise _refuted(
+                f"the law leaves out state {state}, which is its start or its sample"
+            ).at(state)
         self.samples = np.array(list({row.tobytes(): row for row in states[:drawn]}.values()))
 
     def _is_possible(self, states: Integers) -> np.ndarray:
@@ -129,7 +131,9 @@ class _Trial:
             unfinished = [flow.follow(length) for flow in flows]
             if (leak := flows[1].leak) is not None:
                 state = self._describe(samples[leak])
-                raise _refuted(f"a move leads from state {state} to one that the law leaves out")
+                raise _refuted(
+                    f"a move leads from state {state} to one that the law leaves out"
+                ).at(state)
             (inflow, whole_in), (outflow, whole_out) = (flow.total() for flow in flows)
             miss = _miss(inflow, outflow)
             wrong = miss > _ALLOWED
@@ -139,7 +143,9 @@ class _Trial:
         if wrong.any():
             row = int(np.nanargmax(miss))
             state = self._describe(samples[row])
-            raise _refuted(f"inflow and outflow differ by {miss[row]:.2g} in state {state}")
+            raise _refuted(f"inflow and outflow differ by {miss[row]:.2g} in state {state}").at(
+                state
+            )
         if np.isnan(miss).all() and samples is self.samples:
             raise NoProductForm("global balance could not be tested in any sampled state")
         return inflow, outflow
@@ -169,12 +175,15 @@ class _Trial:
             scale = np.abs(change).sum() + first[:, suspect].sum()
             if (gap := abs((change[0] - change[1]).sum())) > _ALLOWED * scale + rounding:
                 name = self.model.automata[suspect].name
-                raise _refuted(f"the flows of automaton '{name}' are off by {gap / scale:.2g}")
+                raise _refuted(f"the flows of automaton '{name}' are off by {gap / scale:.2g}").at(
+                    automaton=name
+                )
 
     def _describe(self, state: Sequence[int]) -> str:
-        shown = zip(self.model.automata[:8], self.windows, state, strict=False)
-        text = ", ".join(f"{a.name}={window.describe(at)}" for a, window, at in shown)
-        return f"({text}{', ...' * (len(state) > 8)})"
+        parts = zip(self.model.automata, self.windows, state, strict=False)
+        joint = {automaton.name: window.describe(at) for automaton, window, at in parts}
+        text = ", ".join(f"{name}={own}" for name, own in list(joint.items())[:8])
+        return Message(f"({text}{', ...' * (len(state) > 8)})", joint=joint)
 
 
 def _positions(

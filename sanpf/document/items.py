@@ -7,9 +7,9 @@ import math
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
-from sanpf.errors import ModelError
+from sanpf.errors import Message, ModelError, PlaceParts
 from sanpf.formats.common.source import SourceText
 from sanpf.model.checks import unknown
 from sanpf.model.escaping import printable
@@ -29,6 +29,7 @@ class DocumentError(ModelError):
     def __init__(self, reason: str, pointer: str = "") -> None:
         super().__init__(f"{printable(pointer)}: {reason}" if pointer else reason)
         self.reason, self.pointer = reason, pointer
+        self.at(reason, pointer=pointer)
 
 
 @dataclass(frozen=True)
@@ -55,14 +56,19 @@ class Item:
         return self.error(f"{found or 'this is missing'}; give {wanted}")
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Point here from any `ModelError` of the block that points nowhere."""
+    def blamed(self, **parts: Unpack[PlaceParts]) -> Iterator[None]:
+        """Point here from any `ModelError` of the block that points nowhere.
+
+        One that then points here, or into this value, gets these parts of its place.
+        """
         try:
             yield
-        except DocumentError:
+        except DocumentError as error:
+            if f"{error.pointer}/".startswith(f"{self.pointer}/"):
+                error.at(**parts)
             raise
         except ModelError as error:
-            raise self.error(str(error)) from None
+            raise self.error(Message(str(error), error, **parts)) from None
 
     def only(self, keys: Collection[str]) -> Item:
         """Itself, if it is an object with no other keys."""
@@ -144,9 +150,11 @@ def parse(source: SourceText) -> Any:
             error.pos, f"this is not JSON: {reason[0].lower()}{reason[1:]}"
         ) from None
     except ModelError as error:
-        raise ModelError(f"{source.name}: {error}") from None
+        raise ModelError(f"{source.name}: {error}").at(file=source.name) from None
     except ValueError:
-        raise ModelError(f"{source.name}: a number has too many digits") from None
+        raise ModelError(f"{source.name}: a number has too many digits").at(
+            file=source.name
+        ) from None
 
 
 def layout(value: Any, indent: str = "") -> str:

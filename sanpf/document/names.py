@@ -262,7 +262,9 @@ class Names:
                 if name not in self.stations:
                     raise unknown("station", name, self.stations)
                 if (station := self.stations[name]) is None:
-                    raise ModelError(f"station '{name}' must be listed before its count is used")
+                    raise ModelError(
+                        f"station '{name}' must be listed before its count is used"
+                    ).at(station=name)
                 return station.count(*job_class)
             case "part", [str(name)]:
                 self._has_parts = True

@@ -48,7 +48,7 @@ def read(source: SourceText, constants: Constants) -> Network:
     try:
         return DocumentReader(document, constants, source.name).network()
     except DocumentError as error:
-        raise FileError(f"{source.name}: {error}") from None
+        raise FileError(f"{source.name}: {error}").at(error, file=source.name) from None
 
 
 def checked_version(document: Any) -> Item:
@@ -164,13 +164,16 @@ class DocumentReader:
         return spaces
 
     def _station(self, item: Item) -> None:
-        station = read_station(item, self._names)
+        with item.blamed(station=item["name"].text()):
+            station = read_station(item, self._names)
         self.stations[station.name] = station
         self._names.add_station(station)
 
     def _automaton(self, item: Item, spaces: Mapping[str, StateSpace]) -> Automaton:
         name = item.only(["name", "states", "moves"])["name"].text()
-        return Automaton(name, read_moves(item["moves"], spaces[name], self._names), spaces[name])
+        with item.blamed(automaton=name):
+            moves = read_moves(item["moves"], spaces[name], self._names)
+            return Automaton(name, moves, spaces[name])
 
     def _connection(self, item: Item) -> Connection:
         item.only(["from", "output", "to", "input", "probability"])
@@ -234,7 +237,7 @@ class DocumentReader:
                 raise ModelError(
                     f"station '{name}' does not keep the order of its customers, which is exact "
                     "only among stations alone; give it a capacity"
-                )
+                ).at(station=name)
             ledger = Ledger()
         network.ledger = dataclasses.replace(ledger, blueprint=blueprint)
         return network
@@ -249,7 +252,8 @@ class DocumentReader:
     def _synchronisation(self, item: Item, known: Mapping[str, Automaton]) -> Synchronisation:
         def part(step: Item) -> Part:
             automaton = known[step["automaton"].choice("automaton", known)]
-            return Part(automaton, read_moves(step["moves"], automaton.states, self._names))
+            with step["moves"].blamed(automaton=automaton.name):
+                return Part(automaton, read_moves(step["moves"], automaton.states, self._names))
 
         kind = item["type"].choice("type of synchronisation", SYNCHRONISATIONS)
         item.only(["type", *SYNCHRONISATIONS[kind]])

@@ -38,7 +38,9 @@ def read(source: SourceText, constants: Constants) -> Model:
     network = getattr(module, "network", None)
     if not isinstance(network, Model):
         found = f"it is {network!r:.60}" if hasattr(module, "network") else "it has none"
-        raise FileError(f"{source.name}: the script must set network = Network(...), but {found}")
+        raise FileError(
+            f"{source.name}: the script must set network = Network(...), but {found}"
+        ).at(file=source.name)
     _warn_of_slips(source, module)
     network = copy.copy(network)
     network.declared = tuple(overrides.declared)
@@ -47,7 +49,7 @@ def read(source: SourceText, constants: Constants) -> Model:
     try:
         return network.with_results(module.results)
     except ModelError as error:
-        raise FileError(f"{source.name}: {error}") from None
+        raise FileError(f"{source.name}: {error}").at(error, file=source.name) from None
 
 
 def _warn_of_slips(source: SourceText, module: ModuleType) -> None:
@@ -131,10 +133,7 @@ def _located(source: SourceText, error: BaseException) -> SanpfError:
     offset = _offset(source, line, column)
     if not isinstance(error, SanpfError):
         return source.error(offset, f"{type(error).__name__}: {reason}")
-    same = type(error).__new__(type(error))
-    vars(same).update(vars(error))
-    same.args = (source.describe(offset, reason),)
-    return same
+    return error.reworded(source.describe(offset, reason))
 
 
 def _offset(source: SourceText, line: int, column: int) -> int:

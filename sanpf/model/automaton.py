@@ -35,7 +35,7 @@ class Automaton(NoNumber):
 
     def __init__(self, name: str, F: Any = None, states: Any = None) -> None:
         check_name(name, "an automaton")
-        with at(f"automaton '{name}', F"):
+        with at(f"automaton '{name}', F", automaton=name):
             if states is None and _is_states(F):
                 mend = f"Automaton({name!r}, states={reprlib.repr(F)})"
                 raise ModelError(
@@ -43,9 +43,9 @@ class Automaton(NoNumber):
                     f"if these are the states, write {mend}"
                 )
             moves = Moves.of(F)
-        with at(f"automaton '{name}'"):
+        with at(f"automaton '{name}'", automaton=name):
             space = StateSpace.of(_size_of(moves) if states is None else states)
-        with at(f"automaton '{name}', F"):
+        with at(f"automaton '{name}', F", automaton=name):
             vars(self).update(name=name, F=checked_moves(moves, space), states=space)
 
     @property

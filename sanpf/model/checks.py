@@ -9,12 +9,12 @@ import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sanpf.errors import ModelError
+from sanpf.errors import ModelError, PlaceParts
 
 from .escaping import printable
 from .expressions import OWN, Expression
@@ -30,12 +30,12 @@ _LONGEST_LIST = 160
 
 
 @contextmanager
-def at(place: str) -> Iterator[None]:
-    """Prefix any `ModelError` from the block with the place that it concerns."""
+def at(title: str, **parts: Unpack[PlaceParts]) -> Iterator[None]:
+    """Prefix any `ModelError` from the block with what it concerns, and give it that place."""
     try:
         yield
     except ModelError as error:
-        raise ModelError(f"{place}: {error}") from None
+        raise ModelError(f"{title}: {error}").at(error, title, **parts) from None
 
 
 class NoNumber:
@@ -118,4 +118,4 @@ def _check_levels(term: Scaled, space: StateSpace) -> None:
         raise ModelError(
             f"the rate {term.coefficient} is {window.evaluate(term.coefficient)[source]:g} in "
             f"state {window.describe(source)}; it must be finite and not negative"
-        )
+        ).at(states=(window.describe(source),))

@@ -70,7 +70,7 @@ def collect_labels(synchronisations: Iterable[Synchronisation]) -> dict[str, Lab
             raise ModelError(
                 f"label '{name}' is sent by automaton '{source.automaton.name}', but nothing "
                 f"receives it; add a Passive('{name}', ...), or make the move local"
-            )
+            ).at(synchronisation=name, automaton=source.automaton.name)
     labels = {
         name: Label(name, tuple(senders[name]), tuple(emitters[name]), tuple(entries))
         for name, entries in reactions.items()
@@ -86,13 +86,17 @@ def _check(label: Label) -> None:
             raise ModelError(
                 f"label '{label.name}' is received by both '{label.receiver.name}' and "
                 f"'{reaction.automaton.name}'; a label has one receiver, which may emit another"
-            )
+            ).at(synchronisation=label.name, automaton=label.receiver.name)
     window, sums = row_sums(label.weights, label.receiver.states)
     if not sums.max() <= 1 + ROW_TOLERANCE:
         row = int(np.argmax(sums))
         raise ModelError(
             f"passive label '{label.name}', automaton '{label.receiver.name}': the weights out of "
             f"state {window.describe(row)} sum to {sums[row]:.12g}; they may not pass 1"
+        ).at(
+            synchronisation=label.name,
+            automaton=label.receiver.name,
+            states=(window.describe(row),),
         )
 
 

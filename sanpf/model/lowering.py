@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from sanpf.errors import ModelError
+from sanpf.errors import Message, ModelError
 
 from .automaton import Automaton
 from .expressions import ONE, Expression
@@ -59,9 +59,11 @@ class Rule(NamedTuple):
         return self.name if unlabelled and self.kind != "automaton" else None
 
     @property
-    def place(self) -> str:
+    def place(self) -> Message:
         """What messages call it."""
-        return f"{self.kind} '{self.name}'" + ", F" * (self.kind == "automaton")
+        if self.kind == "automaton":
+            return Message(f"automaton '{self.name}', F", automaton=self.name)
+        return Message(f"{self.kind} '{self.name}'", synchronisation=self.name)
 
 
 class Receiver(NamedTuple):
@@ -140,7 +142,9 @@ def _chain(
     hears = None
     for step in range(1, len(parts)):
         if (sends := step_label(name, step)) in taken:
-            raise LabelClash(f"label '{sends}' is also a step of {kind} '{name}'; rename one")
+            raise LabelClash(f"label '{sends}' is also a step of {kind} '{name}'; rename one").at(
+                synchronisation=sends
+            )
         taken.add(sends)
         yield Rule(kind, name, (parts[step - 1],), hears, sends, stays)
         hears = sends

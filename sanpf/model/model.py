@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
-from sanpf.errors import ModelError, warn, without_warnings
+from sanpf.errors import Message, ModelError, warn, without_warnings
 
 from .accounts import Ledger
 from .automaton import Automaton
@@ -326,7 +326,7 @@ class Model:
                     raise ModelError(
                         f"{_place(entry)} uses automaton '{automaton.name}', which is not in the "
                         f"network{' (another of that name is)' * other}; add it to the automata"
-                    )
+                    ).at(_place(entry), automaton=automaton.name)
 
     def _check_reads(self, expression: Expression, own: Automaton | None) -> None:
         for node in expression.nodes() if expression.reads else ():
@@ -340,7 +340,7 @@ class Model:
                 raise ModelError(f"{node} has a meaning only in moves; name the automaton")
             automaton = own if own and node.automaton == OWN else self.automaton(node.automaton)
             if node.label is not None or not node.field.startswith("@"):
-                with at(f"automaton '{automaton.name}'"):
+                with at(f"automaton '{automaton.name}'", automaton=automaton.name):
                     automaton.states.window().column(node)
 
     def expressions(self) -> Iterator[tuple[Any, Expression, Automaton | None]]:
@@ -386,7 +386,7 @@ class Model:
         for name, value in (initial or {}).items():
             with at("initial"):
                 automaton = self.automaton(name)
-            with at(f"initial, automaton '{automaton.name}'"):
+            with at(f"initial, automaton '{automaton.name}'", automaton=automaton.name):
                 start[automaton.name] = _local_start(automaton, value)
         return start
 
@@ -408,7 +408,11 @@ class Model:
             flows = (part for part in _pieces(query) if isinstance(part, LongRun))
             for label in dict.fromkeys(label for flow in flows for label in flow.reward.firings):
                 if label in self.ledger.caveats:
-                    warn(f"result '{name}': {self.ledger.caveats[label]}")
+                    warn(
+                        f"result '{name}': {self.ledger.caveats[label]}",
+                        self.ledger.caveats[label],
+                        synchronisation=label,
+                    )
             on_states = isinstance(query, Expression) and query.reads
             if (
                 on_states
@@ -464,7 +468,10 @@ def _place(owner: Any) -> str:
     if isinstance(owner, str):
         return owner
     name = getattr(owner, "name", None) or owner.label
-    return f"{type(owner).__name__.lower()} '{name}'"
+    title = f"{type(owner).__name__.lower()} '{name}'"
+    if isinstance(owner, Automaton):
+        return Message(title, automaton=name)
+    return Message(title, synchronisation=name)
 
 
 def _listed(items: Any, kind: Any, what: str) -> tuple[Any, ...]:
@@ -481,7 +488,10 @@ def _check_distinct(names: Iterable[str], kind: str) -> None:
     seen: set[str] = set()
     for name in names:
         if name in seen:
-            raise ModelError(f"more than one {kind} is named '{name}'; rename one")
+            error = ModelError(f"more than one {kind} is named '{name}'; rename one")
+            raise (
+                error.at(automaton=name) if kind == "automaton" else error.at(synchronisation=name)
+            )
         seen.add(name)
 
 
@@ -496,7 +506,9 @@ def _local_start(automaton: Automaton, value: Any) -> LocalStart:
     start: dict[tuple[int, int], float] = {}
     for label, chance in chances.items():
         if not isinstance(chance, numbers.Real) or not float(chance) >= 0:
-            raise ModelError(f"the chance of state {label!r} is {chance!r}")
+            raise ModelError(f"the chance of state {label!r} is {chance!r}").at(
+                states=(str(label),)
+            )
         located = space.locate(label)
         if chance:
             start[located] = start.get(located, 0.0) + float(chance)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sanpf.errors import ModelError
+from sanpf.errors import Message, ModelError
 
 from .automaton import Automaton
 from .expressions import ONE, OWN, Apply, Expression, Variable, apply, is_condition
@@ -56,20 +56,31 @@ def idle_parts(
     idle = defaultdict(list)
     for action in actions:
         if reason := _why_idle(action, find):
-            idle[type(action).__name__.lower(), reason].append(f"'{action.name}'")
+            idle[type(action).__name__.lower(), reason].append(action.name)
         elif isinstance(action, Event) and _swallows_its_factor(action.rate):
             yield (
-                f"event '{action.name}': its rate is the comparison {action.rate}, so 0 or 1; to "
-                "scale a condition, put brackets round it, as in 2 * (a.state > 0)"
+                Message(
+                    f"event '{action.name}': its rate is the comparison {action.rate}, so 0 or 1; "
+                    "to scale a condition, put brackets round it, as in 2 * (a.state > 0)",
+                    synchronisation=action.name,
+                )
             )
-    for (kind, reason), names in idle.items():
+    for (kind, reason), alike in idle.items():
+        names = [f"'{name}'" for name in alike]
         more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-        yield f"{kind} {', '.join(names[:_MOST_NAMED])}{more} can never fire: {reason}"
+        yield Message(
+            f"{kind} {', '.join(names[:_MOST_NAMED])}{more} can never fire: {reason}",
+            reason,
+            synchronisation=alike[0],
+        )
     for automaton in automata:
         for rate, pattern in automaton.F.terms:
             for guard in rate.factors() if rate.reads else ():
                 if guard.reads and is_condition(guard) and is_zero(guard, find, automaton):
-                    yield f"automaton '{automaton.name}' never moves {pattern}: {guard} never holds"
+                    yield Message(
+                        f"automaton '{automaton.name}' never moves {pattern}: {guard} never holds",
+                        automaton=automaton.name,
+                    )
 
 
 def is_zero(expression: Expression, find: Finder, own: Automaton | None = None) -> bool:
@@ -85,16 +96,16 @@ def _why_idle(action: Event | Domino | Label, find: Finder) -> str | None:
         if not action.emitters and not any(_can_move(s.parts[0], find) for s in action.senders):
             return "nothing sends it"
         taken = action.stays or _can_move(Part(action.receiver, action.weights), find)
-        return None if taken else f"'{action.receiver.name}' blocks it in every state"
+        name = action.receiver.name
+        return None if taken else Message(f"'{name}' blocks it in every state", automaton=name)
     factors = action.rate.factors() if isinstance(action, Event) else []
     if any(is_zero(factor, find) for factor in factors):
         return "its rate is 0 in every state"
     for part in action.parts if isinstance(action, Event) else action.parts[:1]:
         guards = [f for f in factors if f.reads == {part.automaton.name} and not f.parameters]
         if not _can_move(Part(part.automaton, part.moves * apply("mul", 1, *guards)), find):
-            return f"'{part.automaton.name}' has no move for it" + " where its rate allows" * bool(
-                guards
-            )
+            name, where = part.automaton.name, " where its rate allows" * bool(guards)
+            return Message(f"'{name}' has no move for it{where}", automaton=name)
     return None
 
 

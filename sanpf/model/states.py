@@ -154,7 +154,10 @@ class Window:
         count = (high - low + 1) * self.width
         if count > MAX_LOCAL_STATES:
             raise TooLarge(
-                f"one automaton would have {count:,} states; the limit is {MAX_LOCAL_STATES:,}"
+                f"one automaton would have {count:,} states; the limit is {MAX_LOCAL_STATES:,}",
+                needed=count,
+                available=MAX_LOCAL_STATES,
+                unit="states",
             )
         level, phase = np.divmod(np.arange(count), self.width)
         kept = space.holds(level + low, phase)

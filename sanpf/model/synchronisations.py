@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from sanpf.errors import ModelError
+from sanpf.errors import Message, ModelError
 
 from .automaton import Automaton
 from .checks import at, check_name, checked_moves, row_sums
@@ -29,10 +29,16 @@ class Part(NamedTuple):
 Rebuild = Callable[[Part], Part]
 
 
+def _within(place: str, automaton: Automaton) -> Message:
+    return Message(f"{place}, automaton '{automaton.name}'", place, automaton=automaton.name)
+
+
 def _part(automaton: Any, moves: Any, place: str) -> Part:
     if not isinstance(automaton, Automaton):
-        raise ModelError(f"{place}: {automaton!r} is not an Automaton; pass the object itself")
-    with at(f"{place}, automaton '{automaton.name}'"):
+        raise ModelError(f"{place}: {automaton!r} is not an Automaton; pass the object itself").at(
+            place
+        )
+    with at(_within(place, automaton)):
         return Part(automaton, checked_moves(moves, automaton.states))
 
 
@@ -44,7 +50,7 @@ def _reaction(automaton: Any, moves: Any, place: str) -> Part:
         raise ModelError(
             f"{place}, automaton '{automaton.name}': the weights read '{min(others)}', but may "
             "depend only on their own automaton; use an Event for that"
-        )
+        ).at(place, automaton=automaton.name)
     return part
 
 
@@ -69,7 +75,7 @@ class Event:
     parts: tuple[Part, ...]
 
     def __init__(self, name: str, rate: Any, moves: Mapping[Automaton, Any]) -> None:
-        place = f"event '{check_name(name, 'an event')}'"
+        place = Message(f"event '{check_name(name, 'an event')}'", synchronisation=name)
         with at(place):
             rate = parse_expression(rate) if isinstance(rate, str) else as_expression(rate)
             if OWN in rate.reads:
@@ -117,7 +123,9 @@ class Domino:
         domino = object.__new__(cls)
         roles = {f"step {number}" if number else "master": s for number, s in enumerate(steps)}
         if not steps:
-            raise ModelError(f"domino {name!r} has no steps; give at least a master")
+            raise ModelError(f"domino {name!r} has no steps; give at least a master").at(
+                synchronisation=name
+            )
         domino._fill(name, roles)
         return domino
 
@@ -125,15 +133,17 @@ class Domino:
         check_name(name, "a domino")
         parts: dict[str, Part] = {}
         for role, step in steps.items():
-            place = f"domino '{name}', {role}"
+            place = Message(f"domino '{name}', {role}", synchronisation=name)
             if not isinstance(step, tuple | list) or len(step) != 2:
-                raise ModelError(f"{place}: {step!r:.60} is not a pair (automaton, matrix)")
+                raise ModelError(f"{place}: {step!r:.60} is not a pair (automaton, matrix)").at(
+                    place
+                )
             part = (_reaction if parts else _part)(step[0], step[1], place)
             if part.automaton.name in parts:
                 raise ModelError(
                     f"{place}: automaton '{part.automaton.name}' appears twice in the domino; "
                     "use Active and Passive for a chain that comes back"
-                )
+                ).at(place, automaton=part.automaton.name)
             if parts:
                 _check_rows(part, place)
             parts[part.automaton.name] = part
@@ -152,7 +162,7 @@ def _check_rows(part: Part, place: str) -> None:
         raise ModelError(
             f"{place}, automaton '{part.automaton.name}': the row of state "
             f"{window.describe(row)} sums to {sums[row]:.12g}; it must sum to 1, or be empty"
-        )
+        ).at(place, automaton=part.automaton.name, states=(window.describe(row),))
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -164,7 +174,8 @@ class Active:
     rates: Moves
 
     def __init__(self, label: str, automaton: Automaton, rates: Any) -> None:
-        part = _part(automaton, rates, f"active label '{check_name(label, 'a label')}'")
+        place = Message(f"active label '{check_name(label, 'a label')}'", synchronisation=label)
+        part = _part(automaton, rates, place)
         vars(self).update(label=label, automaton=automaton, rates=part.moves)
 
     @property
@@ -206,11 +217,13 @@ class Passive:
         emits: str | None = None,
         otherwise: str = "block",
     ) -> None:
-        place = f"passive label '{check_name(label, 'a label')}'"
+        place = Message(f"passive label '{check_name(label, 'a label')}'", synchronisation=label)
         if emits is not None:
             check_name(emits, f"the label that '{label}' emits")
         if otherwise not in ("block", "stay"):
-            raise ModelError(f"{place}: otherwise is {otherwise!r}; it must be 'block' or 'stay'")
+            raise ModelError(
+                f"{place}: otherwise is {otherwise!r}; it must be 'block' or 'stay'"
+            ).at(place)
         moves = _reaction(automaton, weights, place).moves
         vars(self).update(
             label=label, automaton=automaton, weights=moves, emits=emits, otherwise=otherwise

@@ -80,7 +80,7 @@ class Budget:
                 size = automaton.states.size
                 raise NoProductForm(
                     f"automaton '{automaton.name}' has {size:,} states, too many to try"
-                )
+                ).at(automaton=automaton.name)
 
     def isolate(self, count: int, size: int, is_line: bool) -> None:
         """Pay for solving some automata of this size, or raise `NoProductForm`."""

@@ -194,9 +194,10 @@ def _add_refusals(app: FastAPI) -> None:
     @app.exception_handler(RequestValidationError)
     async def _invalid(request: Request, error: RequestValidationError) -> Response:
         faults = [
-            f"{'.'.join(map(str, each['loc'][1:] or each['loc'])):.100}: {each['msg']}"
+            f"{'.'.join(map(str, each['loc'][1:] or each['loc'])):.100}: "
+            f"{each['ctx']['error'] if each['type'] == 'value_error' else each['msg']}"
             for each in error.errors()[:5]
         ]
         if error.errors()[0]["type"] == "json_invalid":
             return refusal(400, "BadRequest", f"the body is not JSON, at character {faults[0]}")
-        return refusal(422, "BadRequest", "; ".join(faults).replace("Value error, ", ""))
+        return refusal(422, "BadRequest", "; ".join(faults))

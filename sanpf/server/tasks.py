@@ -14,7 +14,7 @@ from sanpf.api.sweep import sweep as run_sweep
 from sanpf.document.reader import checked_version
 from sanpf.document.script import write_script
 from sanpf.document.writer import write
-from sanpf.errors import ModelError, SanpfError
+from sanpf.errors import Message, ModelError, SanpfError
 from sanpf.measures.resolve import chosen
 from sanpf.model.queries import is_long_run
 
@@ -62,7 +62,7 @@ def compare(call: Call) -> Answer:
                 n: solution.estimate(q).value for n, q in means.items()
             }
         except SanpfError as error:
-            call.warn(f"the results by {method} are left out: {error}")
+            call.warn(Message(f"the results by {method} are left out: {error}", error))
     return _with_warnings(call, answer)
 
 

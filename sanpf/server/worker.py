@@ -18,7 +18,7 @@ from typing import Any
 
 from descriptors.progress import watched
 from descriptors.runtime.machine import MEMORY_VARIABLE
-from sanpf.errors import SanpfError, SanpfWarning
+from sanpf.errors import Message, SanpfError, SanpfWarning
 from sanpf.export import to_json
 
 from .bodies import EXAMPLE
@@ -70,7 +70,7 @@ def answer(task: str, body: bytes, report: Callable[[dict[str, Any]], None]) -> 
     with warnings.catch_warnings(), watched(call.step):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", SanpfWarning)
-        warnings.showwarning = lambda message, *_, **__: call.warn(str(message))
+        warnings.showwarning = lambda message, *_, **__: call.warn(Message(str(message), message))
         try:
             return "done", to_json(TASKS[task].run(call))
         except SanpfError as error:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from sanpf.errors import ModelError, TooClose, warn
+from sanpf.errors import Message, ModelError, TooClose, warn
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import ONE, Apply, Expression, Parameter, Variable
 from sanpf.model.model import Model
@@ -304,7 +304,10 @@ class SimulatedLongRun(SimulatedLaw):
 
     def _never_seen(self, query: Query, error: float) -> str:
         if isinstance(query, LongRun) and (name := self._accounts.get(query.reward)):
-            return f"a kind of loss, wait or visit was never seen at '{name}', and counts as 0"
+            return Message(
+                f"a kind of loss, wait or visit was never seen at '{name}', and counts as 0",
+                station=name,
+            )
         return super()._never_seen(query, error)
 
 

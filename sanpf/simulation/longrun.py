@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from sanpf.errors import NotConverged
+from sanpf.errors import Message, NotConverged
 from sanpf.model.expressions import ONE
 from sanpf.model.model import Model
 
@@ -90,7 +90,7 @@ class LongRuns(Experiment):
         if self._fault:
             raise NotConverged(
                 f"within its limit of {self.effort.time_limit:g} s, the simulation {self._fault}"
-            )
+            ).at(self._fault)
 
     def grow(self, factor: float) -> bool:
         grown = self._grow(factor, wider=self.is_split and not self.is_metastable)
@@ -259,18 +259,20 @@ class LongRuns(Experiment):
                 means = self._cells(probe)[: self.count, :, 0].mean(axis=0)
                 early, late = means[BATCHES // 4], means[-1]
                 if late > early:
-                    return (
+                    return Message(
                         f"drifts: {after}, '{name}' is {late:.4g} levels out and still rising, so "
-                        "it may be unstable; lower its load, or else raise time_limit"
+                        "it may be unstable; lower its load, or else raise time_limit",
+                        automaton=name,
                     )
         for found, fault in ((trends, "has a trend"), (correlated, "has correlated batches")):
             if found.any():
                 probe = probes[int(np.argmax(found))]
                 return f"has not warmed up: {after}, {probe} still {fault}; raise time_limit"
         if name := self._resets.not_geometric(self.last.sums, np.s_[: self.count, self.warm :]):
-            return (
+            return Message(
                 f"finds no geometric law that '{name}' resets to. Many others do that on an "
-                "infinite queue, so give it a capacity"
+                "infinite queue, so give it a capacity",
+                automaton=name,
             )
         return None if self._was_perturbed else "has had no time to look for slow modes"
 

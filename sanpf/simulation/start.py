@@ -95,7 +95,7 @@ def _layers_of(model: Model, condition: Expression) -> list[_Branching]:
         if not automaton.states.finite and (np.abs(window.level[state[kept]]) == reach).any():
             raise ModelError(
                 f"the initial condition does not bound '{automaton.name}' by itself; give a state"
-            )
+            ).at(automaton=automaton.name)
         codes = codes_of(window)[state[kept]]
         layers.append(_Branching(source[kept], codes, target.ravel(), np.ones(len(codes))))
     return layers

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sanpf.errors import ModelError
+from sanpf.errors import Message, ModelError
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import ONE, OWN, ZERO, Expression
 from sanpf.model.model import Model
@@ -56,7 +56,7 @@ def law_sizes(model: Model) -> dict[str, int]:
             raise ModelError(
                 f"'{name}' is infinite, with phases and resets. Many laws reset to themselves "
                 "there, and a simulation cannot choose; give it a capacity"
-            )
+            ).at(automaton=name)
     return {name: lookup_of(s.window())[1] if s.finite else 2 for name, s in spaces.items()}
 
 
@@ -127,16 +127,22 @@ class Assembly:
 
     def fault(self, status: int, place: int, codes: Any) -> ModelError:
         """The error for a status of the kernel, with the codes of the state that it was in."""
-        states = ", ".join(map(_described, self.model.automata, codes.tolist()))
+        parts = zip(self.model.automata, codes.tolist(), strict=False)
+        joint = {automaton.name: _described(automaton, code) for automaton, code in parts}
+        states = ", ".join(f"{name}={state}" for name, state in joint.items())
         where = f"in the reachable state {states:.500}"
         if status == kernel.BAD_NODE:
-            return ModelError(f"{self._faults[place]}, {where}")
+            return ModelError(f"{self._faults[place]}, {where}").at(
+                self._faults[place], joint=joint
+            )
         if status == kernel.BAD_PART:
-            return ModelError(f"{self._titles[place]} has a weight that is out of range, {where}")
+            return ModelError(
+                f"{self._titles[place]} has a weight that is out of range, {where}"
+            ).at(self._titles[place], joint=joint)
         return ModelError(
             f"{self._titles[place]} is in a chain of propagation that has not ended after "
             f"{kernel.MOST_STEPS:,} steps; let some reaction stop it"
-        )
+        ).at(self._titles[place])
 
     def _add_moves(self) -> None:
         """Labels come first, so that the number of each one's part is known to all who send it."""
@@ -145,21 +151,22 @@ class Assembly:
         for name, label in model.labels.items():
             ways = [(each.weights, number[each.emits]) for each in label.reactions]
             kind = kernel.STAYS if label.stays else kernel.BLOCKS
-            self._part(f"label '{name}'", label.receiver, kind, ways, name)
+            self._part(_title("label", name), label.receiver, kind, ways, name)
         for name, label in model.labels.items():
             for sender in label.senders:
-                self._clock(f"label '{name}'", sender.parts, then=number[name])
+                self._clock(_title("label", name), sender.parts, then=number[name])
         for event in model.events:
-            self._clock(f"event '{event.name}'", event.parts, event.name, event.rate)
+            self._clock(_title("event", event.name), event.parts, event.name, event.rate)
         for domino in model.dominoes:
-            title, then = f"domino '{domino.name}'", -1
+            title, then = _title("domino", domino.name), -1
             for automaton, moves in reversed(domino.parts[1:]):
                 self._part(title, automaton, kernel.STAYS, [(moves, then)])
                 then = len(self._titles) - 1
             self._clock(title, domino.parts[:1], domino.name, then=then)
         for automaton in model.automata:
             if automaton.F.terms:
-                self._clock(f"automaton '{automaton.name}', F", [Part(automaton, automaton.F)])
+                title = Message(f"automaton '{automaton.name}', F", automaton=automaton.name)
+                self._clock(title, [Part(automaton, automaton.F)])
 
     def _clock(
         self,
@@ -177,7 +184,9 @@ class Assembly:
             then = len(self._titles) - 1
         if all(moves.terms for _, moves in parts):
             node = circuit.sink("clock", circuit.apply("mul", factors), len(clocks))
-            self._faults[node] = f"{title} has a rate that is negative or not finite"
+            self._faults[node] = Message(
+                f"{title} has a rate that is negative or not finite", title
+            )
             clocks.append((node, then))
             self.clocks.append((rate, then))
 
@@ -249,7 +258,11 @@ class Assembly:
         return added
 
 
+def _title(kind: str, name: str) -> Message:
+    return Message(f"{kind} '{name}'", synchronisation=name)
+
+
 def _described(automaton: Automaton, code: int) -> str:
     level, phase = divmod(code, width_of(automaton.states))
     window = automaton.states.window((level, level))
-    return f"{automaton.name}={window.describe(window.index(level, phase))}"
+    return window.describe(window.index(level, phase))

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from sanpf.errors import ModelError, SanpfError, warn
+from sanpf.errors import Message, ModelError, SanpfError, warn
 from sanpf.model.checks import unknown
 
 from . import limits
@@ -43,9 +43,11 @@ class SourceText:
                 data = file.read(limits.FILE_BYTES + 1)
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or str(error)
-            raise FileError(f"cannot read {path}: {reason.lower()}") from None
+            raise FileError(f"cannot read {path}: {reason.lower()}").at(file=str(path)) from None
         if len(data) > limits.FILE_BYTES:
-            raise FileError(f"{path} is larger than the limit of {limits.FILE_BYTES >> 20} MiB")
+            raise FileError(f"{path} is larger than the limit of {limits.FILE_BYTES >> 20} MiB").at(
+                file=str(path)
+            )
         text, warning = decode(data)
         source = SourceText.of(str(path), text)
         if warning:
@@ -57,23 +59,26 @@ class SourceText:
         """Text that is decoded already, under the name that messages will give it."""
         text = re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\0")
         if "\0" in text:
-            raise FileError(f"{name} is not a text file; save the model as plain text")
+            raise FileError(f"{name} is not a text file; save the model as plain text").at(
+                file=name
+            )
         return SourceText(name, text)
 
-    def place(self, where: Any) -> str:
+    def place(self, where: Any) -> Message:
         """``file:line:column``."""
         position = offset(where)
         line = self.text.count("\n", 0, position) + 1
         column = position - self.text.rfind("\n", 0, position)
-        return f"{self.name}:{line}:{column}"
+        return Message(f"{self.name}:{line}:{column}", file=self.name, line=line, column=column)
 
-    def describe(self, where: Any, message: str) -> str:
+    def describe(self, where: Any, message: str) -> Message:
         """The place, the message, and the line itself with a mark under the place."""
         position = offset(where)
         start = max(self.text.rfind("\n", 0, position) + 1, position - _SHOWN_WIDTH + 20)
         line = self.text[start : start + _SHOWN_WIDTH].partition("\n")[0]
         shown = "".join(letter if letter.isprintable() else " " for letter in line)
-        return f"{self.place(where)}: {message}\n    {shown}\n    {' ' * (position - start)}^"
+        place, mark = self.place(where), " " * (position - start) + "^"
+        return Message(f"{place}: {message}\n    {shown}\n    {mark}", message, place)
 
     def error(self, where: Any, message: str) -> FileError:
         """The error for a fault at this place."""
@@ -98,8 +103,10 @@ class SourceText:
         except FileError:
             raise
         except SanpfError as error:
-            kind = FileError if isinstance(error, ModelError) else type(error)
-            raise kind(self.describe(where, str(error))) from None
+            message = self.describe(where, str(error))
+            if isinstance(error, ModelError):
+                raise FileError(message).at(error, message) from None
+            raise error.reworded(message) from None
 
 
 def offset(where: Any) -> int:

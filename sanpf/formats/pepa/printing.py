@@ -54,7 +54,7 @@ class AutomatonPrinter:
             raise ModelError(
                 f"a rate of automaton '{self.name}' reads '{min(others)}', but in a .pepa file a "
                 "rate may depend only on its own index"
-            )
+            ).at(automaton=self.name)
         lines = []
         for coefficient, pattern in moves.terms:
             for line in self._outline(pattern):
@@ -93,7 +93,7 @@ class AutomatonPrinter:
             if self.width > 1:
                 raise ModelError(
                     f"automaton '{self.name}' has phases, and .pepa cannot reset those"
-                )
+                ).at(automaton=self.name)
             yield PrintedRule(0, 0, [], 0, "busy" if pattern.busy else "pi", ONE)
         elif isinstance(pattern, Shift) and not self.by_state:
             table = np.eye(self.width) if pattern.phases is None else np.array(pattern.phases)

@@ -15,6 +15,7 @@ from typing import Any
 
 from lark import Token
 
+from sanpf.errors import Message
 from sanpf.formats.common.parsing import Node
 from sanpf.formats.common.source import SourceText
 
@@ -37,8 +38,9 @@ class _Retyped(SourceText):
 
     original: Any = None
 
-    def describe(self, where: Any, message: str) -> str:
-        return str(self.original.describe(where, message))
+    def describe(self, where: Any, message: str) -> Message:
+        described: Message = self.original.describe(where, message)
+        return described
 
     def warn(self, where: Any, message: str) -> None:
         self.original.warn(where, message)

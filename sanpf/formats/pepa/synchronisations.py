@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
+from sanpf.errors import Message
 from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import Expression, apply
 from sanpf.model.labels import collect_labels
@@ -66,7 +67,8 @@ class Synchronisations:
                 both = side.active.enabled & side.passive.enabled
                 if _may_hold(both, automata):
                     fault = f"one side is active and passive in '{action}' at once"
-                    text = f"{self._source.place(where)}: {fault}, so it has no apparent rate"
+                    place = self._source.place(where)
+                    text = Message(f"{place}: {fault}, so it has no apparent rate", place)
                     found[text].append(both & partner.enabled)
         return {text: apply("or", *tests) for text, tests in found.items()}
 

@@ -33,7 +33,7 @@ class _Writer:
                 raise ModelError(
                     f"event '{event.name}' does not say which automaton is active, so it cannot "
                     "be written in a .pepa file; use Active and Passive"
-                )
+                ).at(synchronisation=event.name)
         if model.forbidden:
             raise ModelError("a .pepa file cannot hold the network's forbidden states")
         self.model = model

@@ -8,13 +8,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sanpf.errors import ModelError, TooLarge
+from sanpf.errors import ForbiddenState, ModelError, TooLarge
 from sanpf.model.expressions import ZERO, Expression, Lookup, Variable, apply
 from sanpf.model.model import Model
 from sanpf.model.synchronisations import Event, Part
 
 Explore: TypeAlias = Callable[[Model], object]
-"""Finds a model's reachable states, and raises `ModelError` if one of them is forbidden."""
+"""Finds a model's reachable states, and raises `ForbiddenState` if one of them is forbidden."""
 
 _OUTSIDE = "it fails"
 _MOST_TRIED = 2000
@@ -27,9 +27,10 @@ def find_leak(model: Model, claim: Expression, explore: Explore) -> str | None:
     def first_met(forbidden: dict[str, Expression]) -> str | None:
         try:
             explore(Model(model.automata, model.events, claim, forbidden=forbidden))
-        except (ModelError, TooLarge) as error:
-            # Any other fault is raised again when the model is solved.
-            return str(error) if str(error).startswith(tuple(forbidden)) else None
+        except ForbiddenState as error:
+            return str(error)
+        except (ModelError, TooLarge):
+            pass  # any other fault is raised again when the model is solved
         return None
 
     outside = first_met({_OUTSIDE: ~claim})

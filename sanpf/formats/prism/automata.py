@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import coo_array
 
-from sanpf.errors import TooLarge
+from sanpf.errors import Message, TooLarge
 from sanpf.formats.common import limits
 from sanpf.formats.common.parsing import parts
 from sanpf.model.automaton import Automaton
@@ -65,7 +65,7 @@ def translated(program: Program) -> NetworkBuilder:
             elif not thorough:  # an infinite automaton will not do, but the int may yet be finite
                 program, thorough = with_ranges(declared, thorough=True), True
             else:
-                raise TooLarge(str(tangle)) from None
+                raise TooLarge(str(tangle)).at(tangle) from None
 
 
 class NetworkBuilder:
@@ -261,10 +261,11 @@ class NetworkBuilder:
                     yield Scaled(firing.coefficient, Matrix(matrix))
 
     def _forbid(self, branch: Branch, name: str, fires: Expression) -> None:
-        variable = self.program.variables[name]
-        message = (
-            f"{self.source.place(branch.where)}: this update takes '{name}' out of its range "
-            f"[{variable.low}..{variable.high}] (tighten the guard, or widen the range)"
+        variable, place = self.program.variables[name], self.source.place(branch.where)
+        message = Message(
+            f"{place}: this update takes '{name}' out of its range "
+            f"[{variable.low}..{variable.high}] (tighten the guard, or widen the range)",
+            place,
         )
         earlier = self._forbidden.get(message)
         self._forbidden[message] = fires if earlier is None else earlier | fires

@@ -140,9 +140,7 @@ class Explorer:
             try:
                 cases[branch] = self.splitter.cases(branch, group, most)
             except Entangled as tangle:
-                raise Entangled(
-                    self.source.describe(branch.where, str(tangle)), tangle.group
-                ) from None
+                raise tangle.reworded(self.source.describe(branch.where, str(tangle))) from None
         return cases
 
     def _reachable(

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TypeGuard
 
+from sanpf.errors import Message
 from sanpf.formats.common.constants import Constants
 from sanpf.formats.common.definitions import Definitions
 from sanpf.formats.common.parsing import Node, parts, unquoted
@@ -95,7 +96,7 @@ class Properties(PrismScope):
             try:
                 results[key] = self._query(self._named[key] if name else self.typed(body))
             except (MissingConstant, _Unsupported) as reason:
-                results[key] = Unanswerable(str(reason))
+                results[key] = Unanswerable(Message(str(reason), reason))
         if not results:
             raise self.source.error(0, "the file holds no property")
         return results

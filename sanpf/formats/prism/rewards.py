@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 
+from sanpf.errors import Message
 from sanpf.formats.common.definitions import Definitions
 from sanpf.formats.common.parsing import Node, parts, unquoted
 from sanpf.model.expressions import ZERO, Expression, apply, as_condition
@@ -56,7 +57,7 @@ class LabelsAndRewards:
                     value = definitions[name]
                     results[key] = LongRun(value) if isinstance(value, Reward) else value
                 except MissingConstant as missing:
-                    results[key] = Unanswerable(str(missing))
+                    results[key] = Unanswerable(Message(str(missing), missing))
         return results
 
     def _reward(self, name: Node, tree: Node) -> Reward:

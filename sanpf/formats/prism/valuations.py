@@ -183,5 +183,8 @@ def check_size(count: int, most: int) -> None:
     if count > most:
         raise TooLarge(
             f"these variables take over {most:,} combinations of values, which is "
-            "the limit for one module; narrow their ranges, or split it into several modules"
+            "the limit for one module; narrow their ranges, or split it into several modules",
+            needed=most + 1,
+            available=most,
+            unit="states",
         )

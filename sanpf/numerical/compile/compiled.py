@@ -16,7 +16,7 @@ from descriptors.runtime.machine import require_memory
 from descriptors.solvers.gth import off_diagonal
 from descriptors.states.reachability import reachable
 from descriptors.states.stateset import Patterned, StateSet
-from sanpf.errors import ModelError
+from sanpf.errors import ForbiddenState, Message, ModelError
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
 from sanpf.model.queries import Reward
@@ -84,10 +84,11 @@ class Compiled(ModelTerms):
         if checkpoint:
             checkpoint.record_choice(key, self.choices._asdict())
         for message, condition in model.forbidden.items():
-            self._refuse(self.region(condition), message)
+            self._refuse(self.region(condition), message, ForbiddenState)
         if self.flying and clamp:
             stuck = ~self.descriptor.reached(self.region(ONE), backward=True)
-            self._refuse(stuck, f"label '{self.flying[0]}'{ENDLESS}")
+            label = self.flying[0]
+            self._refuse(stuck, Message(f"label '{label}'{ENDLESS}", synchronisation=label))
 
     @property
     def choices(self) -> Choices:
@@ -191,10 +192,11 @@ class Compiled(ModelTerms):
         self._refuse(undefined, f"'{shown}' is not a finite number" if undefined.count() else "")
         return values
 
-    def _refuse(self, region: Patterned, message: str) -> None:
+    def _refuse(self, region: Patterned, message: str, kind: type[ModelError] = ModelError) -> None:
         if region.count():
             state = self.descriptor.layout.states.state(*region.pick(np.random.default_rng(0)))
-            raise ModelError(f"{message}, in the reachable state {self.space.describe(state)}")
+            shown = self.space.describe(state)
+            raise kind(f"{message}, in the reachable state {shown}").at(message, shown)
 
 
 def _chooser(checkpoint: Checkpoint | None, key: str) -> Chooser:

@@ -163,8 +163,11 @@ class Propagation:
             if len(products) > MAX_TERMS:
                 raise TooLarge(
                     f"label '{node.label}' can propagate in more than {MAX_TERMS:,} ways; "
-                    "cut its queues lower with truncate"
-                )
+                    "cut its queues lower with truncate",
+                    needed=MAX_TERMS + 1,
+                    available=MAX_TERMS,
+                    unit="terms",
+                ).at(synchronisation=node.label)
         return products
 
     def _reactions(self, node: _Node) -> list[Reaction]:

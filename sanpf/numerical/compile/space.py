@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from descriptors.kronecker.terms import Coordinates, StateFunction, Table, digest
+from sanpf.errors import Message
 from sanpf.model.expressions import ONE, OWN, Expression, Variable
 from sanpf.model.model import Model
 from sanpf.model.states import Window
@@ -110,11 +111,11 @@ class ProductSpace:
 
     def describe(self, state: Sequence[int]) -> str:
         """A state, given by its coordinates, as a message should show it."""
-        shown = []
+        shown, joint = [], {}
         for name, window in self.windows.items():
-            text = window.describe(int(self.local(name, state)))
+            joint[name] = text = window.describe(int(self.local(name, state)))
             shown.append(text[1:-1] if window.space.variables else f"{name}={text}")
-        return ", ".join(shown)
+        return Message(", ".join(shown), joint=joint)
 
     def _local_start(self, name: str, chances: Mapping[tuple[int, int], float]) -> Iterator[Table]:
         """An unfolded automaton has only one starting state, so the axes are independent."""

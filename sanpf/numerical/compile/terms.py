@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 
 from descriptors import InvalidRate, StateFunction, Table, Term
-from sanpf.errors import ModelError
+from sanpf.errors import Message, ModelError
 from sanpf.model.lowering import Rule
 from sanpf.model.model import Model
 from sanpf.model.synchronisations import Active, Event, Part
@@ -21,6 +21,10 @@ from .space import Cuts, ProductSpace, windows_of
 from .timed import ResetLaws, timed_terms
 
 ENDLESS = " starts a chain of propagation that may never end"
+
+
+class _Endless(Message):
+    """The name of a term whose chain of propagation may never end."""
 
 
 class ModelTerms:
@@ -116,13 +120,16 @@ class ModelTerms:
 
     def faulty(self, fault: InvalidRate) -> ModelError:
         """The error, in the model's own words."""
-        where = f"in the reachable state {self.space.describe(fault.state)}"
-        if fault.term.endswith(ENDLESS):
-            return ModelError(f"{fault.term} {where}; let some reaction stop it")
+        state = self.space.describe(fault.state)
+        where = f"in the reachable state {state}"
+        if isinstance(fault.term, _Endless):
+            return ModelError(f"{fault.term} {where}; let some reaction stop it").at(
+                fault.term, state
+            )
         return ModelError(
             f"{fault.term} has the rate {fault.value:g} {where}; "
             "a rate must be finite and not negative"
-        )
+        ).at(fault.term, state)
 
     def _timed(self, rule: Rule) -> Iterator[Term]:
         for term in timed_terms(self.space, self.laws, rule.place, rule.parts, rule.rate):
@@ -138,13 +145,15 @@ class ModelTerms:
             endless = sent.valid_everywhere and any(
                 np.isnan(m.data).any() for m in factors.values()
             )
-            yield Term(factors, sent.rate, sent.functions, sent.name + ENDLESS * endless)
+            name = _Endless(sent.name + ENDLESS, sent.name) if endless else sent.name
+            yield Term(factors, sent.rate, sent.functions, name)
 
     def _arrivals(self, counted: str | None = None) -> Iterator[Term]:
         """The same for the labels in flight."""
         for label in self.flying:
+            name = Message(f"label '{label}'", synchronisation=label)
             for factors in self._propagation.step(label, counted):
-                yield Term(factors, self._flight_rate or 1.0, name=f"label '{label}'")
+                yield Term(factors, self._flight_rate or 1.0, name=name)
 
 
 def _typical_rate(term: Term) -> float:

@@ -43,8 +43,11 @@ def timed_terms(
     if (count := math.prod(map(len, options))) > MAX_TERMS:
         raise TooLarge(
             f"{name} would need {count:,} Kronecker terms, one for each combination of its "
-            "automata's functional weights; move what they share into its rate"
-        )
+            "automata's functional weights; move what they share into its rate",
+            needed=count,
+            available=MAX_TERMS,
+            unit="terms",
+        ).at(name)
     rate_factors = on_axes(rate, space.unfolded).factors()
     for choice in itertools.product(*options):
         matrices = {axis: matrix for option in choice for axis, matrix in option.matrices.items()}

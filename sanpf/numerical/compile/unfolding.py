@@ -147,7 +147,9 @@ class Unfolding:
 
     def _update(self, pattern: Pattern) -> Update:
         if not isinstance(pattern, Update):
-            raise ModelError(f"automaton '{self.name}' has other states at these parameters")
+            raise ModelError(f"automaton '{self.name}' has other states at these parameters").at(
+                automaton=self.name
+            )
         return pattern
 
     def _codes(self, digits: Iterable[Any]) -> Indices:

@@ -137,7 +137,7 @@ class Deepening:
             raise NotConverged(
                 f"{because} beyond the cut of '{name}' at level {max(map(abs, cuts[name])):,}, and "
                 "its graph does not rule that out; give truncate to choose a cut"
-            )
+            ).at(automaton=name)
         self._move(depths)
         self._deepen(_TAIL_SHARE * self.tol)
 
@@ -170,7 +170,9 @@ class Deepening:
                 self._check_resets()
                 return count > 0
         name = max(self.chain.tails, key=lambda side: self.chain.tails[side].mass)[0]
-        raise NotConverged(f"the law of '{name}' has too heavy a tail to cut; give truncate")
+        raise NotConverged(f"the law of '{name}' has too heavy a tail to cut; give truncate").at(
+            automaton=name
+        )
 
     def _by_decay(self, target: float) -> dict[Side, float]:
         depths: dict[Side, float] = {}
@@ -219,7 +221,7 @@ class Deepening:
                     f"automaton '{side[0]}' seldom reaches its cut, but then climbs some "
                     f"{burst:.2g} levels further, and no cut that fits in memory holds that; give "
                     "truncate to choose one"
-                )
+                ).at(automaton=side[0])
         return depths
 
     def _memory(self) -> float:
@@ -235,7 +237,7 @@ class Deepening:
                 raise NotConverged(
                     f"automaton '{side[0]}' passes level {side[1] * tail.level:,} with a chance of "
                     f"{tail.escape:.3g} before the chain settles, and may drift away for ever"
-                )
+                ).at(automaton=side[0])
             if tail.mass > _HEAVY:
                 self._drifts.refuse_unstable(side, self.chain, final=False)
         rising = [side for side, tail in tails.items() if tail.mass > _HEAVY and tail.ratio > _FLAT]
@@ -261,11 +263,11 @@ class Deepening:
                 raise NotConverged(
                     f"the target law of the resets of '{name}' moves by {moved:.1e} with the cut; "
                     "give truncate, or write the target as ordinary moves"
-                )
+                ).at(automaton=name)
 
 
 def _growing_together(sides: list[Side]) -> NotConverged:
     return NotConverged(
         f"automata {', '.join(repr(name) for name, _ in sides)} do not all fall when all are high, "
         "so no cut can be justified, and they may be unstable; give truncate to choose one"
-    )
+    ).at(automaton=sides[0][0])

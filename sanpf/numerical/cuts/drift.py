@@ -109,7 +109,7 @@ class Drifts:
                 raise NotConverged(
                     f"the load of automaton '{side[0]}' keeps changing with its level, on both "
                     "sides of 1, so no cut of it can be justified; give truncate to choose one"
-                )
+                ).at(automaton=side[0])
             level, recipe = loads[-1][0], self._seeded([side], solved, cuts)
         if side in self._cleared:
             return
@@ -133,7 +133,7 @@ class Drifts:
                 raise NotConverged(
                     f"the load of automaton '{side[0]}' is {load:.9g} at high levels, so no cut of "
                     "it can be justified, and it may be unstable; give truncate to choose one"
-                )
+                ).at(automaton=side[0])
         if final:
             self._cleared.add(side)
 

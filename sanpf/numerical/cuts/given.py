@@ -24,6 +24,9 @@ def share(fraction: float) -> str:
     return f"{100 * fraction:.3g}%" if fraction >= 1e-3 else f"a share {fraction:.1e}"
 
 
-def warn_of_cut(what: str) -> None:
+def warn_of_cut(what: str, automaton: str | None = None) -> None:
     """Warn that an answer is that of the cut chain, and may be far from the model's."""
-    warn(f"{what}, so truncate may have changed the answer; raise it to see by how much")
+    warn(
+        f"{what}, so truncate may have changed the answer; raise it to see by how much",
+        automaton=automaton,
+    )

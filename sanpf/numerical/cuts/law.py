@@ -70,7 +70,8 @@ class ChainLaw(StationaryLaw):
             if chain.tails[name, 1].level < held:
                 warn(
                     f"'{name}' is cut below the {held:,} customers of its closed class, and those "
-                    "lost at a cut never come back; leave out truncate"
+                    "lost at a cut never come back; leave out truncate",
+                    automaton=name,
                 )
                 return
         sides = [side for side in chain.met if side[0] not in closed]
@@ -80,7 +81,7 @@ class ChainLaw(StationaryLaw):
         for shares, what in ((masses, "the mass lies at"), (escapes, "the paths meet")):
             if heavy := [side for side, each in shares.items() if each > PROMISED * tol]:
                 most = given.share(max(shares.values()))
-                given.warn_of_cut(f"{most} of {what} {given.named(chain.cuts, heavy)}")
+                given.warn_of_cut(f"{most} of {what} {given.named(chain.cuts, heavy)}", heavy[0][0])
                 return
 
     @property

@@ -95,7 +95,7 @@ def _returns(side: Side, chain: PhaseChain) -> bool:
         raise NotConverged(
             f"the load of automaton '{side[0]}' is within {1 - worst:.1g} of 1, where the rounding "
             "of its rates would spoil the answer"
-        )
+        ).at(automaton=side[0])
     return not any(map(math.isnan, loads))
 
 

@@ -116,7 +116,7 @@ class MatrixGeometricLaw(StationaryLaw):
             raise ModelError(
                 f"'{expression}' is not a finite number, in the reachable state "
                 f"{space.describe(state)}"
-            )
+            ).at(space.describe(state))
         total, size = float(boundary.law @ values), float(boundary.law @ np.abs(values))
         for tail in boundary.tails.values():
             columns = {

@@ -137,4 +137,4 @@ def unstable(side: Side, load: float, since: str = "") -> Unstable:
         f"automaton '{side[0]}' drifts {'upwards' if side[1] > 0 else 'downwards'} for ever: its "
         f"load is {load:.6g}{since}, and a steady state needs it below 1; change its arrivals or "
         "its service"
-    )
+    ).at(automaton=side[0])

@@ -162,9 +162,11 @@ class Candidate:
                 raise NoProductForm(
                     f"automaton '{name}' is infinite and tied to others by a functional rate, "
                     "which a separable law allows only in the departures of plain queues"
-                )
+                ).at(automaton=name)
             if self.budget.limited and (size or 0) > _QUICK_GUARDED and not capped:
-                raise NoProductForm(f"automaton '{name}' is large, and tied by a functional rate")
+                raise NoProductForm(
+                    f"automaton '{name}' is large, and tied by a functional rate"
+                ).at(automaton=name)
         cuts: dict[int, int] = {}
         while True:
             self.chains = chains = self.setting.chains(cuts)
@@ -217,10 +219,12 @@ class Candidate:
                 raise NoProductForm(
                     f"the law of automaton '{name}' has not died away after {size:,} states; it "
                     "may be unstable"
-                )
+                ).at(automaton=name)
             self.budget.isolate(len(members), size, isolator.reducer.is_birth_death)
             if self.budget.limited and size > QUICK_STATES and not isolator.reducer.is_birth_death:
-                raise NoProductForm(f"automaton '{name}' has {size:,} states, too many to try")
+                raise NoProductForm(f"automaton '{name}' has {size:,} states, too many to try").at(
+                    automaton=name
+                )
 
     def _deeper_cuts(self) -> Iterator[tuple[int, int]]:
         for law, members in zip(self.laws, self.chains.members, strict=True):
@@ -304,7 +308,8 @@ class Candidate:
         depth, chains = self.root.depth, self.chains
         first = overloaded[depth[overloaded] == depth[overloaded].min()]
         worst = int(first[self.loads[first].argmax()])
-        text = f"automaton '{self.cooperation.names[worst]}' has the load {self.loads[worst]:.6g}"
+        name = self.cooperation.names[worst]
+        text = f"automaton '{name}' has the load {self.loads[worst]:.6g}"
         exact = not any(
             depth[violation.automaton] < depth[worst] for violation in self.constancy[0]
         )
@@ -323,8 +328,12 @@ class Candidate:
             raise Unstable(
                 f"{text}, so it grows without end and there is no steady state; lower what "
                 "enters it, or raise what leaves it"
-            )
-        raise NoProductForm(reason or f"{text} in isolation, so the product has no finite sum")
+            ).at(automaton=name)
+        if reason:
+            raise NoProductForm(reason)
+        raise NoProductForm(f"{text} in isolation, so the product has no finite sum").at(
+            automaton=name
+        )
 
     def _feeds_itself(self, automaton: int) -> bool:
         sent = self.chains.sends[self.chains.automaton == automaton]

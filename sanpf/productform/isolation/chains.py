@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from descriptors.arrays import totals
-from sanpf.errors import NoProductForm
+from sanpf.errors import Message, NoProductForm
 from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING, Cooperation, LocalTerm
 from sanpf.productform.terms.shapes import Floats, Integers, MoveShape
 
@@ -93,18 +93,25 @@ class Chains:
     def check(self) -> None:
         """Refuse a network in which some isolated automaton has no one stationary law."""
         for frame, members in zip(self.frames, self.members, strict=True):
-            place = f"automaton '{self.cooperation.names[members[0]]}'"
+            name = self.cooperation.names[members[0]]
+            place = Message(f"automaton '{name}'", automaton=name)
             if frame.fault is not None:
-                raise NoProductForm(f"{place} has a negative or undefined rate in {frame.fault[0]}")
+                where = frame.fault[0]
+                raise NoProductForm(f"{place} has a negative or undefined rate in {where}").at(
+                    place, where
+                )
             if frame.tails and frame.resets.any() and frame.window.width > 1:
-                raise NoProductForm(f"{place} has resets, phases and infinitely many levels")
+                raise NoProductForm(f"{place} has resets, phases and infinitely many levels").at(
+                    place
+                )
             only_grows = frame.tails and (frame.level_change >= 0).all() and frame.window.width == 1
             state = None if only_grows else frame.disconnected_state()
             if state is not None:
+                states = frame.window.describe(state), frame.window.describe(frame.starts[0])
                 raise NoProductForm(
-                    f"{place} is reducible in isolation: state {frame.window.describe(state)} and "
-                    f"the start {frame.window.describe(frame.starts[0])} do not lead to each other"
-                )
+                    f"{place} is reducible in isolation: state {states[0]} and the start "
+                    f"{states[1]} do not lead to each other"
+                ).at(place, states=states)
 
     @cached_property
     def isolators(self) -> list[Isolator]:
@@ -156,10 +163,13 @@ class Chains:
         frame = self.frame(cooperation.receiver[label])
         state = int((frame.checked * np.abs(weights - 1)).argmax())
         name = cooperation.names[cooperation.receiver[label]]
-        return (
+        return Message(
             f"the structural condition fails for label '{cooperation.labels[label]}' in automaton "
             f"'{name}': in state {frame.window.describe(state)} "
-            f"its reactions weigh {weights[state]:.6g}, not 1, so the sender is blocked"
+            f"its reactions weigh {weights[state]:.6g}, not 1, so the sender is blocked",
+            synchronisation=cooperation.labels[label],
+            automaton=name,
+            states=(frame.window.describe(state),),
         )
 
 

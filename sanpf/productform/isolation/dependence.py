@@ -190,7 +190,7 @@ def _at_unit_speed(cooperation: Cooperation, term: LocalTerm, speeds: Speeds) ->
         raise NoProductForm(
             f"automaton '{name}' falls at the speed {speed}, which is {unit:g} when it alone "
             "holds a customer; a separable law needs positive speeds"
-        )
+        ).at(automaton=name)
     if all(known.digest != (speed / unit).digest for known in speeds[term.automaton]):
         speeds[term.automaton].append(speed / unit)
     scale = term.scale if unit == 1 else term.scale * unit

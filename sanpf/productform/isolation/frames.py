@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from descriptors.graphs import components, graph_of, reached_mask
+from sanpf.errors import Message
 from sanpf.model.patterns import Jump, Reset, Shift
 from sanpf.model.states import StateSpace
 from sanpf.productform.terms.shapes import Floats, Integers, Mask, MoveShape, tail_behaviour
@@ -130,7 +131,8 @@ class Frame:
         faulty = ~((self.weight > 0) & (self.weight < np.inf))
         if faulty.any():
             first = int(np.argmax(faulty))
-            self.fault = (f"state {window.describe(self.source[first])}", self.weight[first])
+            state = window.describe(self.source[first])
+            self.fault = (Message(f"state {state}", states=(state,)), self.weight[first])
 
     def _graph(self, source: Integers, target: Integers, reset: bool = True) -> csr_array:
         if reset and self.resets[1].any():  # an F-reset reaches every busy state

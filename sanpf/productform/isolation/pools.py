@@ -40,7 +40,7 @@ def pool_levels(cooperation: Cooperation, start: Start) -> dict[int, Expression]
                 raise NoProductForm(
                     f"the states of '{cooperation.names[number]}' do not say how much of '{name}' "
                     "it holds"
-                )
+                ).at(automaton=cooperation.names[number])
             counts[number] = held
             parts.append(Lookup(held, level))
         holdings = Population([pool, *users], 0, counts)
@@ -49,7 +49,9 @@ def pool_levels(cooperation: Cooperation, start: Start) -> dict[int, Expression]
             lambda n, window: slopes.get(n, 1) * holdings.customers(n, window),  # noqa: B023
         )
         if total < most or len(start.states[pool]) > 1:
-            raise NoProductForm(f"the start does not say how much of '{name}' there is")
+            raise NoProductForm(f"the start does not say how much of '{name}' there is").at(
+                automaton=name
+            )
         levels[pool] = total - apply("add", *parts)
     return levels
 

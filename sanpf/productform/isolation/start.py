@@ -72,7 +72,9 @@ class Start:
                 met &= window.evaluate(test) != 0
             endless = not space.finite and met[np.abs(window.level) == window.high].any()
             if endless or not 0 < met.sum() <= _MOST_STARTS:
-                raise NoProductForm(f"the start gives automaton '{name}' no state, or too many")
+                raise NoProductForm(f"the start gives automaton '{name}' no state, or too many").at(
+                    automaton=name
+                )
             windows.append(window)
             chosen.append(np.flatnonzero(met))
         for total, allowed in self._allowed.items():

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from descriptors.arrays import spans, totals
-from sanpf.errors import NoProductForm, TooLarge
+from sanpf.errors import Message, NoProductForm, TooLarge
 from sanpf.model.states import Window
 from sanpf.productform.budget import Budget
 from sanpf.productform.isolation.dependence import evaluate
@@ -147,9 +147,10 @@ class Enumeration:
     def describe(self, state: int) -> str:
         """A joint state as a message should show it."""
         names, row = self.cooperation.names, self.states[state].tolist()
-        shown = zip(self.windows.items(), row[:12], strict=False)
-        text = ", ".join(f"{names[n]}={window.describe(at)}" for (n, window), at in shown)
-        return f"({text}{', ...' * (len(row) > 12)})"
+        parts = zip(self.windows.items(), row, strict=False)
+        joint = {names[n]: window.describe(at) for (n, window), at in parts}
+        text = ", ".join(f"{name}={own}" for name, own in list(joint.items())[:12])
+        return Message(f"({text}{', ...' * (len(row) > 12)})", joint=joint)
 
     def grow(self, limit: int) -> None:
         """Fire states, in the order found, until all or `limit` have been, or they lie too deep."""
@@ -184,7 +185,7 @@ class Enumeration:
         return TooLarge(
             f"the reachable states of {names}{', ...' * (len(self.windows) > 6)} are neither a "
             f"product nor a closed network, and {why} to list (over {len(self.states):,})"
-        )
+        ).at(automaton=self.cooperation.names[next(iter(self.windows))])
 
     def check_starts(self) -> None:
         """Refuse a start that is spread over states which the first does not reach."""
@@ -282,7 +283,7 @@ class Enumeration:
                 name = self.cooperation.names[group.automaton]
                 raise NoProductForm(
                     f"the rate {group.foreign} of '{name}' is negative or undefined"
-                )
+                ).at(automaton=name)
         states[:, place] = matrix.indices[entry]
         return _take(_weighed(moved, weights), weights > 0), rows, weights
 

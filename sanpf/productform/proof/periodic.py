@@ -58,7 +58,9 @@ def periodic_constraint(
         if (accept[np.ix_(*classes)] == seen).all() and enumeration.escapes:
             return Constraint(factors, [_as_digits(charges, accept)])
     names = ", ".join(f"'{enumeration.cooperation.names[number]}'" for number in windows)
-    raise NoProductForm(f"the reachable states of {names} are not a product, and do not repeat")
+    raise NoProductForm(f"the reachable states of {names} are not a product, and do not repeat").at(
+        automaton=enumeration.cooperation.names[next(iter(windows))]
+    )
 
 
 def _as_digits(classes: Mapping[int, Charge], accept: Mask) -> Axis:

@@ -120,11 +120,15 @@ class ReachableSet:
                 raise NoProductForm(
                     f"automaton '{name}' resets to its marginal law, which "
                     "is not its isolated law, since the reachable states are not a product"
-                )
+                ).at(automaton=name)
 
     def place_group(self, group: Counters) -> None:
         """Give counters that read each other their separable law."""
-        group.check_decay()
+        try:
+            group.check_decay()
+        except NoProductForm as refusal:
+            refusal.at(automaton=self.cooperation.names[group.automata[0]])
+            raise
         for number in group.automata:
             self.factors[number] = group
         self.notes.append(f"the law of {group.names} is separable by reversal, but not a product")
@@ -150,7 +154,9 @@ class ReachableSet:
         for pool in pools:
             reading = self.candidate.setting.reader.read(self.candidate.setting.pools[pool])
             if reading is None or len(reading.sums) != 1 or reading.sums[0] not in free:
-                raise NoProductForm(f"'{self.cooperation.names[pool]}' has no cap of its own")
+                raise NoProductForm(f"'{self.cooperation.names[pool]}' has no cap of its own").at(
+                    automaton=self.cooperation.names[pool]
+                )
             place = free.pop(reading.sums[0])
             axes[place] = self._with_pool(caps[place], pool, reading.at(caps[place].values))
         constraint = self._tie(axes)
@@ -165,7 +171,9 @@ class ReachableSet:
         """The pool's charge is what the others leave of the cap, and its factor bears F."""
         window, top = self.cooperation.spaces[pool].window(), len(cap.log) - 1
         if levels is None or not 0 <= levels.min() <= levels.max() <= window.high:
-            raise NoProductForm(f"the cap does not keep '{self.cooperation.names[pool]}' in range")
+            raise NoProductForm(
+                f"the cap does not keep '{self.cooperation.names[pool]}' in range"
+            ).at(automaton=self.cooperation.names[pool])
         states, left = levels.astype(np.int64), np.zeros(window.size, dtype=np.int64)
         left[states] = top - np.arange(top + 1)
         self.factors[pool] = ListedFactor(FactorTable({pool: window}, {pool: states}, cap.log))

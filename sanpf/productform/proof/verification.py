@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from descriptors.settings import OVERLOADED
-from sanpf.errors import NoProductForm, TooLarge, Unstable
+from sanpf.errors import Message, NoProductForm, TooLarge, Unstable
 from sanpf.model.expressions import as_condition
 from sanpf.productform.equations.candidate import Candidate
 from sanpf.productform.isolation.structure import (
@@ -101,7 +101,7 @@ class Verification:
         self.notes += self.region.notes
         for message, condition in self.cooperation.model.forbidden.items():
             if self.law.is_possible(as_condition(condition)):
-                raise NoProductForm(f"a reachable state may be forbidden: {message}")
+                raise NoProductForm(f"a reachable state may be forbidden: {message}").at(message)
 
     @property
     def checks(self) -> list[Check]:
@@ -116,10 +116,14 @@ class Verification:
         candidate.check_stable(next(iter(self.unmet.values()), None))
         if candidate.decays.max() > 1 - _LEAST_MARGIN:
             name = names[candidate.decays.argmax()]
-            raise NoProductForm(f"the load of automaton '{name}' is too near 1 for accurate means")
+            raise NoProductForm(
+                f"the load of automaton '{name}' is too near 1 for accurate means"
+            ).at(automaton=name)
         for law, members in zip(candidate.laws, self.chains.members, strict=True):
             if np.isnan(law.log).any():
-                raise NoProductForm(f"the law of automaton '{names[members[0]]}' overflows")
+                raise NoProductForm(f"the law of automaton '{names[members[0]]}' overflows").at(
+                    automaton=names[members[0]]
+                )
         cut = [n for n in range(self.chains.count) if self.chains.frame(n).is_cut]
         for number in cut[:5]:
             mass = math.ceil(candidate.cut_mass(number) / math.log(10))
@@ -260,9 +264,14 @@ class Verification:
         miss = np.nan_to_num(np.abs(excess), nan=np.inf)
         if (miss > allowed).any():
             row = int(miss.argmax())
-            raise NoProductForm(f"{reason}; global balance fails by {miss[row]:.2g} in {at(row)}")
+            where = at(row)
+            raise NoProductForm(f"{reason}; global balance fails by {miss[row]:.2g} in {where}").at(
+                reason, where
+            )
         if (np.maximum(miss, 1e-16) > _MOST_ERROR * slowest).any():
-            raise NoProductForm(f"{reason}; the rates differ too widely to confirm global balance")
+            raise NoProductForm(
+                f"{reason}; the rates differ too widely to confirm global balance"
+            ).at(reason)
         self._record(BALANCE, miss.max(initial=0))
         return float(miss.max(initial=0))
 
@@ -293,15 +302,18 @@ class Verification:
         enumeration = self.region.enumeration(automata)
         enumeration.limit_by(self.candidate.budget)
         allowed = self.candidate.allowed[automata].sum()
+
+        def state_at(row: int) -> Message:
+            state = enumeration.describe(row)
+            return Message(f"state {state}", state)
+
         for limit in (*_ENUMERATION_STAGES, enumeration.most, _MOST_SEEDED):
             if limit == _MOST_SEEDED and not self._seed_from_descriptor(enumeration):
                 break
             enumeration.grow(limit)
             log = self.region.weights(enumeration, groups)
             excess, slowest, residual = enumeration.imbalance(log)
-            self._check_imbalance(
-                excess, slowest, allowed, reason, lambda row: f"state {enumeration.describe(row)}"
-            )
+            self._check_imbalance(excess, slowest, allowed, reason, state_at)
             if self._place_if_whole(enumeration, log, residual):
                 if not self.unmet.keys().isdisjoint(automata):
                     self._record(EXTENDED, np.abs(excess).max())
@@ -346,7 +358,7 @@ class Verification:
             raise NoProductForm(
                 f"global balance fails by {balance.error[number]:.2g} where automaton "
                 f"'{self.cooperation.names[number]}' is in state {state}"
-            )
+            ).at(automaton=self.cooperation.names[number], states=(state,))
         if not balance.net <= 2 * allowed.max():
             raise NoProductForm(f"global balance fails by {balance.net:.2g} in every state")
         self._record(BALANCE, max(balance.error.max(), balance.net))
@@ -370,7 +382,7 @@ class Verification:
             raise Unstable(
                 f"automata {worst.names} share the load {worst.load:.6g}, so they grow without end "
                 "and there is no steady state; lower what enters them, or raise what leaves them"
-            )
+            ).at(automaton=worst.counters[0])
 
     def _check_conditioning(self) -> None:
         root = self.candidate.root

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from sanpf.errors import NoProductForm, NotConverged, TooLarge
+from sanpf.errors import Message, NoProductForm, NotConverged, TooLarge, place_of
 from sanpf.model.expressions import Expression
 from sanpf.model.labels import step_label
 from sanpf.model.model import Model
@@ -120,7 +120,7 @@ def solve_domino(
     try:
         solution = with_free_parameters(model, fit, _conclude, descriptor)
     except (NotConverged, TooLarge) as error:
-        raise NoProductForm(str(error)) from None
+        raise NoProductForm(str(error)).at(error) from None
     solution.network = model.with_parameters(solution.parameters) if solution.parameters else model
     solution.steps = translation.steps
     return solution.audited()
@@ -134,7 +134,7 @@ def domino_cooperation(translation: Translation) -> Cooperation:
             raise NoProductForm(
                 f"the rate {term.foreign} of automaton '{cooperation.names[term.automaton]}' reads "
                 "other automata, and Fourneau's theorem has no functional rates"
-            )
+            ).at(automaton=cooperation.names[term.automaton])
     return cooperation
 
 
@@ -152,7 +152,9 @@ def fixed_point(chains: Chains) -> System:
         ]
         for step, unknown in enumerate(steps):
             before[unknown, : step + 1] = steps[: step + 1]
-            names[unknown] = f"{symbol(step, len(steps))} of domino '{domino.name}'"
+            names[unknown] = Message(
+                f"{symbol(step, len(steps))} of domino '{domino.name}'", synchronisation=domino.name
+            )
         start[steps[:1]] = 1e-3 * chains.typical_rate
     unweighed = np.full((len(chains.terms), 1), NONE)
     return System(names, start, before[chains.hears], chains.sends, unweighed)
@@ -174,12 +176,16 @@ def _conclude(candidate: Candidate, descriptor: DescriptorSource) -> DominoSolut
 
 def _no_eigenvector(candidate: Candidate, violation: Violation) -> str:
     unknown = candidate.system.names[violation.unknown]
-    role, matrix = ("master", "D̄") if unknown.startswith("Γ") else ("slave", "Ē")
+    is_first = candidate.cooperation.labels[violation.unknown] == place_of(unknown).synchronisation
+    role, matrix = ("master", "D̄") if is_first else ("slave", "Ē")
     cause = "; no move of it enters that state" if violation.low == 0 else ""
     name = candidate.cooperation.names[violation.automaton]
-    return (
+    return Message(
         f"the eigenvector condition for {unknown} fails in its {role}, automaton '{name}': "
         f"(g·{matrix})/g is {violation.high:.12g} in state {violation.high_state} but "
         f"{violation.low:.12g} in state {violation.low_state}, a difference of "
-        f"{violation.error:.2g} relative{cause}"
+        f"{violation.error:.2g} relative{cause}",
+        unknown,
+        automaton=name,
+        states=(violation.high_state, violation.low_state),
     )

@@ -54,7 +54,9 @@ def with_free_parameters(
         except SanpfError as error:
             errors.append(error)
     if not solutions:
-        raise NoProductForm(f"no values of {', '.join(start)} were found that will do: {errors[0]}")
+        raise NoProductForm(
+            f"no values of {', '.join(start)} were found that will do: {errors[0]}"
+        ).at(errors[0])
     taken, *rest = solutions
     note = f"the solution taken is {_listed(taken.parameters)}, from the start {_listed(start)}"
     for other in rest:

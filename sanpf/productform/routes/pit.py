@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 
 from sanpf.audit.balance import Refuted
-from sanpf.errors import NoProductForm, NotConverged, TooLarge, Unstable
+from sanpf.errors import Message, NoProductForm, NotConverged, TooLarge, Unstable
 from sanpf.model.labels import step_label
 from sanpf.model.model import Model
 from sanpf.model.patterns import Reset
@@ -109,7 +109,8 @@ def rate_equations(chains: Chains) -> System:
     """x_l = Σ (forward rate)·(mean reversed weight), over the terms that send l."""
     labels, heard = chains.cooperation.labels, chains.hears[:, None]
     start = np.full(len(labels), 1e-3 * chains.typical_rate)
-    return System([f"the rate of '{label}'" for label in labels], start, heard, chains.sends, heard)
+    names: list[str] = [Message(f"the rate of '{each}'", synchronisation=each) for each in labels]
+    return System(names, start, heard, chains.sends, heard)
 
 
 def _solve_exactly(
@@ -140,7 +141,7 @@ def _solve_exactly(
             )
         except (NoProductForm, NotConverged, TooLarge) as refusal:
             refusals.append(refusal)
-    raise NoProductForm(str(refusals[0]))
+    raise NoProductForm(str(refusals[0])).at(refusals[0])
 
 
 def _attempts(model: Model, role_assignments: int) -> Iterator[tuple[int, Average]]:
@@ -176,6 +177,7 @@ def _conclude(candidate: Candidate, descriptor: DescriptorSource) -> PitSolution
 def _uneven(candidate: Candidate, violation: Violation) -> str:
     label = candidate.cooperation.labels[violation.unknown]
     name = candidate.cooperation.names[violation.automaton]
+    states = violation.high_state, violation.low_state
     if violation.low > 0:
         text = (
             f"the rate condition fails for label '{label}' in automaton '{name}': its reversed "
@@ -184,6 +186,7 @@ def _uneven(candidate: Candidate, violation: Violation) -> str:
             f"{violation.error:.2g} relative"
         )
     else:
+        states = violation.low_state, violation.high_state
         text = (
             f"the structural condition fails for label '{label}' in automaton '{name}': no move "
             f"that sends it enters state {violation.low_state}, while its reversed rate is "
@@ -195,7 +198,7 @@ def _uneven(candidate: Candidate, violation: Violation) -> str:
             "; a G- or F-reset cannot propagate, because it never leads to the empty state "
             "(an H-reset can)"
         )
-    return text
+    return Message(text, synchronisation=label, automaton=name, states=states)
 
 
 def _approximate(model: Model, tol: float, refusal: NoProductForm) -> PitSolution:
@@ -206,7 +209,9 @@ def _approximate(model: Model, tol: float, refusal: NoProductForm) -> PitSolutio
             candidate = Candidate(cooperation, rate_equations, tol)
         solution = PitSolution(Verification(candidate, {}, approximate=True), [])
     except (NoProductForm, TooLarge, Unstable) as error:
-        raise NoProductForm(f"{refusal}; nor is there an approximation, as {error}") from None
+        raise NoProductForm(f"{refusal}; nor is there an approximation, as {error}").at(
+            error, refusal
+        ) from None
     solution.notes += (
         f"this is an approximation, at flow-averaged rates; there is no product form: {refusal}",
     )

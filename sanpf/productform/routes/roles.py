@@ -47,7 +47,7 @@ def _check_events(model: Model) -> None:
             raise NoProductForm(
                 f"event '{event.name}' is a rendez-vous of {len(event.parts)} automata, and the "
                 "product-form theorems cover two; a Domino or a chain of labels may be longer"
-            )
+            ).at(synchronisation=event.name)
 
 
 def role_assignments(model: Model, *, loose: bool = False) -> Iterator[Roles]:
@@ -96,7 +96,7 @@ def _options(event: Event, loose: bool) -> list[list[Part]]:
             f"event '{event.name}': neither '{sides[0].part.automaton.name}' nor "
             f"'{sides[1].part.automaton.name}' can be active, which takes moves that enter most "
             "of its states, and a partner that follows with one weight in most of its own"
-        )
+        ).at(synchronisation=event.name, automaton=sides[0].part.automaton.name)
     return [parts for _, parts in sorted(ranked, key=lambda entry: entry[0])]
 
 

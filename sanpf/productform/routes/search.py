@@ -41,8 +41,8 @@ def find_product_form(
                 return route(model, tol, descriptor=descriptor, budgeted=True)
         except NoProductForm as refusal:
             if isinstance(refusal, Refuted):  # the descriptor will answer, but a fault must be seen
-                warnings.warn(str(refusal), SanpfWarning, stacklevel=2)
+                warnings.warn(SanpfWarning(str(refusal)).at(refusal), stacklevel=2)
             reasons[name] = refusal.without_frames()
     failure = NoProductForm(". ".join(f"{name}: {why}" for name, why in reasons.items()))
     failure.reasons = {name.lower(): why for name, why in reasons.items()}
-    raise failure
+    raise failure.at(next(iter(reasons.values())))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sanpf.errors import NoProductForm
+from sanpf.errors import Message, NoProductForm
 from sanpf.model.checks import row_sums
 from sanpf.model.labels import Label, step_label
 from sanpf.model.lowering import Roles
@@ -43,7 +43,9 @@ def as_dominoes(model: Model) -> Translation:
     """The same behaviour without labels, or `NoProductForm` with what stands in the way."""
     for event in model.events:
         if len(event.parts) > 1:
-            raise NoProductForm(f"event '{event.name}' is a rendez-vous, which is not a Domino")
+            raise NoProductForm(f"event '{event.name}' is a rendez-vous, which is not a Domino").at(
+                synchronisation=event.name
+            )
     local = next(role_assignments(model))
     if not model.labels:
         return Translation(model, local, {})
@@ -62,7 +64,7 @@ def as_dominoes(model: Model) -> Translation:
                     raise NoProductForm(
                         f"label '{name}' comes back to automaton '{part.automaton.name}' as "
                         f"'{heard}', and a Domino visits each automaton once"
-                    )
+                    ).at(synchronisation=name, automaton=part.automaton.name)
                 steps[heard].append(step_label(title, len(chain)))
                 chain[part.automaton.name] = part
                 if emits is None:
@@ -76,14 +78,17 @@ def as_dominoes(model: Model) -> Translation:
 
 def _follower(label: Label) -> tuple[Part, str | None]:
     """The receiver's matrix in a Domino, and the label that it passes on."""
-    space, place = label.receiver.states, f"label '{label.name}' in '{label.receiver.name}'"
+    space, name = label.receiver.states, label.receiver.name
+    place = Message(f"label '{label.name}' in '{name}'", synchronisation=label.name, automaton=name)
     window, sums = row_sums(label.weights, space)
     if not label.stays and sums.min() < 1 - ROW_TOLERANCE:
         state = window.describe(int(sums.argmin()))
-        raise NoProductForm(f"{place} is blocked in state {state}, and a Domino never is")
+        raise NoProductForm(f"{place} is blocked in state {state}, and a Domino never is").at(
+            place, states=(state,)
+        )
     acting = [r for r in label.reactions if r.emits or not _is_invisible(r.weights, label)]
     if len({reaction.emits for reaction in acting}) > 1:
-        raise NoProductForm(f"{place} branches, and a Domino is a single list of steps")
+        raise NoProductForm(f"{place} branches, and a Domino is a single list of steps").at(place)
     emits = acting[0].emits if acting else None
     moves = sum((reaction.weights for reaction in acting), Moves())
     window, sums = row_sums(moves, space)
@@ -93,7 +98,7 @@ def _follower(label: Label) -> tuple[Part, str | None]:
         raise NoProductForm(
             f"{place} is followed with the chance {sums[row]:.6g} in state {window.describe(row)}, "
             "and a Domino's steps are certain or impossible"
-        )
+        ).at(place, states=(window.describe(row),))
     return Part(label.receiver, moves), emits
 
 

@@ -80,7 +80,7 @@ class Cooperation:
         try:
             self._add(lower(model, roles or {}))
         except LabelClash as clash:  # the translation to dominoes may have made up that name
-            raise NoProductForm(str(clash)) from None
+            raise NoProductForm(str(clash)).at(clash) from None
         self.labels = list(self.label_number)
 
     def _add(self, rules: Iterable[Rule]) -> None:

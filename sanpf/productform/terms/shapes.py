@@ -158,7 +158,7 @@ def tail_behaviour(shape: MoveShape, space: StateSpace) -> TailBehaviour:
         last = max(reach, own_threshold(factor, space))
         levels = levels_past(min(last, _MOST_NAMED), [factor], space)
     except NotConverged as unproved:
-        raise NoProductForm(str(unproved)) from None
+        raise NoProductForm(str(unproved)).at(unproved) from None
     signs = (1, -1) if space.low is None else (1,)
     valid = all((sample(space, sign * levels).evaluate(factor) >= 0).all() for sign in signs)
     settled = own_settling_level(factor, space, last + SETTLING_MARGIN // 2)

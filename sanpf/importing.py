@@ -1,4 +1,4 @@
-"""Quicker imports, which are a third of a typical solve."""
+"""Quicker imports for the command, of which they are a third. The library never loads this."""
 
 from __future__ import annotations
 
