@@ -28,7 +28,7 @@ from sanpf.productform.isolation import caps
 from sanpf.productform.law import factors, shared
 from sanpf.productform.law.claim import LawClaim
 from sanpf.productform.routes import domino, roles
-from sanpf.productform.terms.cooperation import NONE, Cooperation
+from sanpf.productform.terms.cooperation import Cooperation
 from sanpf.stations import jackson
 from tests import product_networks as kinds
 from tests.productform.support import close, example, queue
@@ -36,15 +36,25 @@ from tests.productform.support import close, example, queue
 TANDEM = jackson([0.2, 0, 0, 0, 0], [2, 3, 4, 5, 6], np.eye(5, k=1))
 
 
-def spoil_terms(monkeypatch, chosen, factor=1.1):
-    """Scale the timed moves that `chosen(automaton, sends)` picks, as a model is read."""
+def spoil(monkeypatch, change):
+    """Put `change(rule, automaton, moves)` in place of each rule's moves, as a model is read."""
     add = Cooperation._add
 
-    def wrong(self, name, moves, hears=NONE, sends=NONE, action=None):
-        spoilt = hears == NONE and chosen(name, sends)
-        add(self, name, moves * factor if spoilt else moves, hears, sends, action)
+    def wrong(rule):
+        [part] = rule.parts
+        return rule._replace(parts=(part._replace(moves=change(rule, *part)),))
 
-    monkeypatch.setattr(Cooperation, "_add", wrong)
+    monkeypatch.setattr(Cooperation, "_add", lambda self, rules: add(self, map(wrong, rules)))
+
+
+def spoil_terms(monkeypatch, chosen, factor=1.1):
+    """Scale the timed moves that `chosen(automaton, sends)` picks."""
+
+    def scaled(rule, automaton, moves):
+        is_chosen = rule.hears is None and chosen(automaton.name, rule.sends)
+        return moves * factor if is_chosen else moves
+
+    spoil(monkeypatch, scaled)
 
 
 def test_compare_does_not_say_that_two_wrong_routes_agree(monkeypatch):
@@ -117,16 +127,13 @@ def test_one_wrong_term_among_two_thousand_queues(monkeypatch, slow):
     for n, own in enumerate(queues):
         rate = pace if n in (1233, 1234) else 1.0
         entries += [Active(f"to{(n + 1) % count}", own, rate * DOWN), Passive(f"to{n}", own, UP)]
-    spoil_terms(monkeypatch, lambda name, sends: name == "q1233" and sends != NONE, 1.01)
+    spoil_terms(monkeypatch, lambda name, sends: name == "q1233" and sends is not None, 1.01)
     with pytest.raises(Refuted, match="'q1234'" if slow else "inflow and outflow"):
         solve(Network(queues, entries), "pit")
 
 
 def test_a_dropped_move_at_a_high_level(monkeypatch):
-    add = Cooperation._add
-    monkeypatch.setattr(
-        Cooperation, "_add", lambda self, name, moves: add(self, name, Moves(moves.terms[:2]))
-    )
+    spoil(monkeypatch, lambda rule, automaton, moves: Moves(moves.terms[:2]))
     with pytest.raises(Refuted):
         solve(Network([Automaton("a", UP + 2 * DOWN + FLUSH.where(LEVEL == 50), NATURALS)]), "pit")
 
