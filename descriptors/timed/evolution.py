@@ -72,8 +72,10 @@ class Evolution(Uniformised):
         self, steps: Vector, reward: Vector | None, accumulated: bool, floor: float
     ) -> list[Vector]:
         """What a `Pass` sums, however it is found."""
-        plain = Pass(self, [StepWeights(mean, accumulated) for mean in steps], reward, floor)
         square = squaring.is_quicker(self.descriptor, steps)
+        if square and squaring.is_always_exact(self.descriptor):
+            return self._squared(steps, reward, accumulated, floor)
+        plain = Pass(self, [StepWeights(mean, accumulated) for mean in steps], reward, floor)
         otherwise = plain.longest * costs.product_seconds(self.descriptor.layout.transitions)
         if square:
             otherwise = squaring.seconds(self.descriptor, steps)
@@ -81,17 +83,19 @@ class Evolution(Uniformised):
             with suppress(Abandoned):
                 return self._before_falling_back(plain, steps, accumulated, otherwise)
         if square:
-            return [self._squared(mean, reward, accumulated) for mean in steps]
+            return self._squared(steps, reward, accumulated, floor)
         return plain.run()
 
-    def _squared(self, steps: float, reward: Vector | None, accumulated: bool) -> Vector:
-        earning = self.start if reward is None else reward
-        matrix, earned = squaring.exponential(self.descriptor, self.leak, self.rate, steps, earning)
-        if self.backward:
-            return self.rate * earned if accumulated else matrix @ self.start
-        if reward is None:
-            return self.start @ matrix
-        return np.array([self.start @ (self.rate * earned if accumulated else matrix @ reward)])
+    def _squared(
+        self, steps: Vector, reward: Vector | None, accumulated: bool, floor: float
+    ) -> list[Vector]:
+        late = (steps >= squaring.FEWEST_STEPS) | squaring.is_always_exact(self.descriptor)
+        problem = self.descriptor, self.leak, self.rate, steps[late], self.start
+        rows = squaring.propagated(*problem, self.backward, accumulated)
+        found = rows if self.backward or reward is None else (rows @ reward)[:, None]
+        early = [StepWeights(mean, accumulated) for mean in steps[~late]]
+        sources = iter(Pass(self, early, reward, floor).run() if early else ()), iter(found)
+        return [next(sources[is_late]) for is_late in late.tolist()]
 
     def _before_falling_back(
         self, plain: Pass, steps: Vector, accumulated: bool, otherwise: float

@@ -40,9 +40,10 @@ def until(
     A time may be infinite. The chance is exactly 0 or 1 only where the graph makes it so.
     """
     paths = UntilPaths(descriptor, start, goal, hold, earliest)
-    possible, avoidable = (
-        np.array([paths.outcomes(t, negated) for t in times], bool).reshape(-1, 2).T
-    )
+    # The graph tells apart only the earliest time, a later one, and no end.
+    kinds = [t if t in (earliest, math.inf) else math.nextafter(earliest, math.inf) for t in times]
+    outcomes = {time: paths.outcomes(time, negated) for time in set(kinds)}
+    possible, avoidable = np.array([outcomes[time] for time in kinds], bool).reshape(-1, 2).T
     chances, undecided = possible.astype(np.float64), possible & avoidable
     if undecided.any():
         found = paths.chances(np.array(times)[undecided] - earliest, negated, settings)

@@ -22,7 +22,6 @@ from sanpf.model.queries import (
     Elementary,
     Instant,
     Named,
-    OverStates,
     Possible,
     Query,
     Unanswerable,
@@ -273,7 +272,7 @@ class Evaluation:
     def _over_time(self, query: Query, times: Sequence[float]) -> Answer:
         """The answer at the first time. Those at all of them are kept."""
         key = key_of(bound(self.fixed, query))
-        if (key, times[0]) not in self._values or isinstance(query, OverStates):
+        if (key, times[0]) not in self._values:
             values, errors, *_ = self.curve(query, times)
             name = self._route_for(query).engine.name
             for place, time in enumerate(times):
@@ -292,9 +291,9 @@ class Evaluation:
             return (
                 0.0 if has_steps(query.expression) else derived_within(arithmetic, self.estimate)[1]
             )
-        amounts = reward_of(query).expressions
+        amounts = [] if isinstance(query, Possible) else reward_of(query).expressions
         if any(Contexts(e, self.network.space).enclose(e, {}).low.min() < 0 for e in amounts):
-            query = with_amounts(query, abs) or query  # gains and losses may cancel
+            query = cast(Query, with_amounts(query, abs))  # gains and losses may cancel
         size = abs(self.value(query))
         return PROMISED * self.tol * size if size < math.inf else 0.0
 

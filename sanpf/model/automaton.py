@@ -10,7 +10,7 @@ from sanpf.errors import ModelError
 
 from .checks import NoNumber, at, check_name, checked_moves
 from .expressions import Variable
-from .moves import Moves
+from .moves import Moves, Replacement
 from .patterns import Matrix
 from .states import StateSpace
 
@@ -57,6 +57,12 @@ class Automaton(NoNumber):
     def phase(self) -> Variable:
         """Its phase as an expression."""
         return Variable(self.name, "@phase")
+
+    def _substituted(self, replace: Replacement) -> Automaton:
+        """Itself, with `Expression.substitute` applied to its rates."""
+        moves = self.F.substitute(replace)
+        is_same = all(new[0] is old[0] for new, old in zip(moves.terms, self.F.terms, strict=True))
+        return self if is_same else Automaton(self.name, moves, self.states)
 
     def _meant(self) -> str:
         return f"'{self.name}' is an automaton, so write {self.name}.state for its state"

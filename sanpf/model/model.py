@@ -277,10 +277,7 @@ class Model:
 
     def substitute(self, replace: Replacement) -> Self:
         """The model with `Expression.substitute` applied throughout."""
-        automata = {
-            old.name: Automaton(old.name, old.F.substitute(replace), old.states)
-            for old in self.automata
-        }
+        automata = {old.name: old._substituted(replace) for old in self.automata}
 
         def rebuild(part: Part) -> Part:
             return Part(automata[part.automaton.name], part.moves.substitute(replace))

@@ -150,9 +150,8 @@ class Measures:
             case RewardUntil():
                 return self._mean(earned_until, reward, times, np.array(times), decided(query))
             case Until():
-                return self._answer(
-                    until, [with_horizon(query, t) for t in times], times, decided(query)
-                )
+                questions = [with_horizon(query, time) for time in times if self._free_cuts]
+                return self._answer(until, questions, times, decided(query))
             case Absorption(targets):
                 questions = [Until(target, ~decided(query)) for target in targets]
                 return self._answer(first_visits, questions, times, decided(query))

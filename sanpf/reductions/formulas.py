@@ -10,23 +10,50 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from sanpf.model.automaton import Automaton
 from sanpf.model.expressions import Apply, Expression, apply
 from sanpf.model.expressions.operators import OPERATORS
-from sanpf.model.queries import Filter, OverStates, Reward
+from sanpf.model.model import Model
+from sanpf.model.moves import STAY
+from sanpf.model.queries import Filter, Next, OverStates, Reward
+from sanpf.model.synchronisations import Event
 
 from .counting import Asymmetric
 from .lumping import Lumping
+from .rendezvous import as_rendezvous
 
 _NAMING_STATES = ("first", "print", "printall")
 """The filters that tell states with the same counts apart."""
 
 
-def counted_formulas(query: OverStates, lumping: Lumping) -> OverStates:
+def reads_next_move(query: OverStates) -> bool:
+    """Whether it has an X, for which a move that changes nothing counts too."""
+    inner = (getattr(part, "query", getattr(part, "path", part)) for part in query.parts.values())
+    return any(isinstance(part, Next) for part in inner)
+
+
+def with_loops_kept(model: Model) -> Model:
+    """The same chain, in which every move is shared with an automaton of one state.
+
+    A lumping drops a move that leaves all counts as they are, unless another automaton takes part.
+    """
+    witness = Automaton("#[any move]", states=1)
+    automata = {each.name: Automaton(each.name, states=each.states) for each in model.automata}
+    events = [
+        Event(str(number), rate, {automata[a.name]: moves for a, moves in parts} | {witness: STAY})
+        for number, (_, rate, parts, _) in enumerate(as_rendezvous(model))
+    ]
+    return Model([*automata.values(), witness], events, model.initial, forbidden=model.forbidden)
+
+
+def counted_formulas(
+    query: OverStates, lumping: Lumping, rate_of: Callable[[Reward], Expression]
+) -> OverStates:
     """The query in the lumped model's terms; `Asymmetric` if it tells the copies apart."""
     filters = (each for each in (query.filter, *query.parts.values()) if isinstance(each, Filter))
     if any(each.operator in _NAMING_STATES for each in filters):
         raise Asymmetric
-    carried = _mapped(query, lumping.counted, lumping.rate_of)
+    carried = _mapped(query, lumping.counted, rate_of)
     return dataclasses.replace(carried, variables=dict(lumping.lumped.variables))
 
 

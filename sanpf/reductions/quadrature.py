@@ -29,7 +29,7 @@ _MOST_HALVINGS = 7
 
 def mean_lifetime(survival: Measure, tol: float) -> float:
     """The integral over all times of a function that falls to 0."""
-    octaves = np.arange(_FIRST_OCTAVE, 0.0)
+    octaves = np.arange(_FIRST_OCTAVE, _OCTAVES + 0.0)
     values = survival(2.0**octaves)
     while values[-1] > _SPENT:
         if octaves[-1] + _OCTAVES > 900:

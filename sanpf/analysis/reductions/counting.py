@@ -33,11 +33,18 @@ from sanpf.numerical.lumped.law import LumpedLaw, LumpedTransientLaw, original_s
 from sanpf.numerical.stationary import StationaryLaw
 from sanpf.numerical.transient import TransientLaw
 from sanpf.reductions.counting import Asymmetric
-from sanpf.reductions.formulas import counted_formulas, expressions_in
+from sanpf.reductions.formulas import (
+    counted_formulas,
+    expressions_in,
+    reads_next_move,
+    with_loops_kept,
+)
 from sanpf.reductions.lumping import Lumping, lump
 from sanpf.results.solution import Solution
 
 from .base import Reduction, Solver
+
+_Lumped = tuple[Lumping, Solver, Sequence[Expression]]
 
 
 class _Carried(NamedTuple):
@@ -85,18 +92,21 @@ class CountingCopies(Reduction):
         return solver.pose(carried).after(partial(_counted_alike, lumping, respected), keeps=False)
 
     @cached_property
-    def _known(self) -> list[tuple[Lumping, Solver, Sequence[Expression]]]:
+    def _known(self) -> list[_Lumped]:
         """The coarsest lumping, and the latest finer one."""
-        return self._respecting(())
+        return self._respecting(self.model, ())
+
+    @cached_property
+    def _with_loops(self) -> list[_Lumped]:
+        """The same for questions about the next move."""
+        return self._respecting(with_loops_kept(self.model), ())
 
     @cached_property
     def _plain(self) -> Solver:
         return self._solver_for(self.request)
 
-    def _respecting(
-        self, respected: Sequence[Expression]
-    ) -> list[tuple[Lumping, Solver, Sequence[Expression]]]:
-        lumping = lumping_for(self.model, self.request.settings, respected)
+    def _respecting(self, model: Model, respected: Sequence[Expression]) -> list[_Lumped]:
+        lumping = lumping_for(model, self.request.settings, respected)
         if lumping is None:
             return []
         return [(lumping, self._solver_for(self.request.on(lumping.lumped)), respected)]
@@ -107,22 +117,24 @@ class CountingCopies(Reduction):
         return self._latest[1]
 
     def _carry(self, query: Elementary) -> _Carried | None:
-        coarsest = self._known[0][0]
+        known, coarsest = self._known, self._known[0][0]
         conditions, rate = conditions_of(query), coarsest.rate_of(reward_of(query))
         if isinstance(query, Possible):  # an average of both signs could hide what is possible
             rate = abs(rate)
         finer = [conditions] * bool(conditions) + [[*conditions, rate]]
         if isinstance(query, OverStates):
             finer = [expressions_in(query, coarsest)]
-        for respected in (None, *finer):
+            known = self._with_loops if reads_next_move(query) else known
+        for respected in (None, *finer) if known else ():
             if respected is not None:
-                if not (found := self._respecting(respected)):
+                if not (found := self._respecting(known[0][0].original, respected)):
                     break
-                self._known[1:] = found
-            for lumping, solver, kept in self._known:
+                known[1:] = found
+            for lumping, solver, kept in known:
                 with suppress(Asymmetric):
                     if isinstance(query, OverStates):
-                        return _Carried(lumping, solver, counted_formulas(query, lumping), kept)
+                        formulas = counted_formulas(query, lumping, coarsest.rate_of)
+                        return _Carried(lumping, solver, formulas, kept)
                     counted = [lumping.counted(each) for each in conditions]
                     carried = rebuilt(query, counted, Reward(lumping.averaged(rate)))
                     return _Carried(lumping, solver, carried, kept)

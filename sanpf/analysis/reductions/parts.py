@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,11 +22,9 @@ from sanpf.model.queries import (
     Accumulated,
     Elementary,
     Instant,
-    Next,
     OverStates,
     Reward,
     RewardUntil,
-    SomePath,
     Until,
     conditions_of,
     is_long_run,
@@ -40,7 +39,7 @@ from sanpf.numerical.law import VectorLaw
 from sanpf.numerical.lumped.choice import lumping_for
 from sanpf.reductions import quadrature
 from sanpf.reductions.composition import Composition, Entangled, apart
-from sanpf.reductions.formulas import expressions_in
+from sanpf.reductions.formulas import expressions_in, reads_next_move
 from sanpf.reductions.independence import independent_parts, restricted, structure_of
 from sanpf.reductions.monotony import is_absorbing
 from sanpf.reductions.stopping import disjuncts
@@ -50,24 +49,30 @@ from .base import SMALL_CHAIN, Reduction, Solver, Unreduced
 
 _MANY_COPIES = 16
 """Copies. More are counted as one part, rather than solved one by one."""
+_FEW_STATES = 40
+"""Joint states of the parts that one goal reads. They are solved together in a millisecond."""
 _FINEST_TOL = 1e-12
 """Relative. The parts share `tol` among them, down to this; small ones are exact in any case."""
-_MOST_KEPT = 4096
-"""Curves of one part that are kept."""
 
 
 class _Part:
-    """Some independent parts together, with the curves that have been asked of them."""
+    """Some independent parts together, with the values that have been asked of them.
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver, self._curves = solver, dict[Hashable, Curve]()
+    `times` are those at which each query was asked, also of the same part at nearby parameters.
+    One pass serves them all.
+    """
 
-    def curve(self, query: Elementary, times: Sequence[float] | Vector) -> Curve:
-        key = key_of(query), np.asarray(times, float).tobytes()
-        if key not in self._curves:
-            self._curves = self._curves if len(self._curves) < _MOST_KEPT else {}
-            self._curves[key] = self.solver.curve(query, list(times))
-        return self._curves[key]
+    def __init__(self, solver: Solver, times: dict[Hashable, set[float]]) -> None:
+        self.solver, self._times = solver, times
+        self._values: dict[Hashable, dict[float, float]] = defaultdict(dict)
+
+    def values(self, query: Elementary, times: Vector) -> Vector:
+        known, asked = self._values[key := key_of(query)], times.tolist()
+        if not all(map(known.__contains__, asked)):
+            self._times.setdefault(key, set()).update(asked)
+            missing = sorted(self._times[key].difference(known))
+            known.update(zip(missing, self.solver.curve(query, missing).values, strict=True))
+        return np.array([known[time] for time in asked])
 
 
 class IndependentParts(Reduction):
@@ -95,7 +100,9 @@ class IndependentParts(Reduction):
             reward, holds = reward_of(query), conditions_of(query)[1:]
             if reward.firings or reward.rate.reads or any(h.reads or not h.value for h in holds):
                 return False
-            return len(self._goals(query.goal)) > 1 or is_absorbing(self.model, query.goal)
+            return len(self._goals(query.goal)) > 1 or self._is_absorbing(
+                query.goal, self._read(query)
+            )
         return isinstance(query, Instant | Accumulated) or is_long_run(query)
 
     def law(self, guess: Solution | None) -> Solution:
@@ -131,10 +138,8 @@ class IndependentParts(Reduction):
     @cached_property
     def _is_large(self) -> bool:
         """Whether the chain is large, even once its copies are counted."""
-        if self.request.joint_states() <= SMALL_CHAIN or len(self._unmerged) < 2:
-            return False
-        lumping = lumping_for(self.model, self.request.settings)
-        return lumping is None or self.request.joint_states(lumping.lumped) > SMALL_CHAIN
+        is_large = self.request.joint_states() > SMALL_CHAIN and len(self._unmerged) > 1
+        return is_large and self._copies[0] > SMALL_CHAIN
 
     @cached_property
     def _unmerged(self) -> list[list[str]]:
@@ -143,13 +148,25 @@ class IndependentParts(Reduction):
     @cached_property
     def _names(self) -> list[list[str]]:
         """The automata of each part."""
-        has_many = len(self._unmerged) > _MANY_COPIES
-        if not (lumping := has_many and lumping_for(self.model, self.request.settings)):
-            return self._unmerged
-        units = {unit.automaton.name: list(unit.windows) for unit in lumping.fusion.units}
-        many = (group.members for group in lumping.groups if group.count > _MANY_COPIES)
-        together = [[name for copy in each for name in units.get(copy, [copy])] for each in many]
+        together = self._copies[1] if len(self._unmerged) > _MANY_COPIES else []
         return independent_parts(self.model, together) if together else self._unmerged
+
+    @property
+    def _copies(self) -> tuple[float, list[list[str]]]:
+        """The joint states once copies are counted, and the automata of each large group.
+
+        They only choose among right methods, so nearby models share them.
+        """
+        request = self.request
+        if (key := ("copies", *self.model.automata_by_name)) not in request.shared:
+            request.shared[key] = request.joint_states(), []
+            if lumping := lumping_for(self.model, request.settings):
+                units = {unit.automaton.name: list(unit.windows) for unit in lumping.fusion.units}
+                many = (group.members for group in lumping.groups if group.count > _MANY_COPIES)
+                names = [[name for one in each for name in units.get(one, [one])] for each in many]
+                request.shared[key] = request.joint_states(lumping.lumped), names
+        found: tuple[float, list[list[str]]] = request.shared[key]
+        return found
 
     @cached_property
     def _part_of(self) -> dict[str, int]:
@@ -179,7 +196,8 @@ class IndependentParts(Reduction):
                 settings = replace(request.settings, tol=min(tol, request.settings.tol))
                 trace = request.trace.silent() if trace is None else trace
                 own = request.on(restricted(self.model, names), settings=settings, trace=trace)
-                request.shared[key] = _Part(self._solver_for(replace(own, shared={})))
+                times = request.shared.setdefault(("times", *names), {})
+                request.shared[key] = _Part(self._solver_for(replace(own, shared={})), times)
             self._parts[numbers] = request.shared[key]
         return self._parts[numbers]
 
@@ -199,7 +217,7 @@ class IndependentParts(Reduction):
         inner: list[Any] = [getattr(part, "query", part) for part in query.parts.values()]
         is_plain = query.filter.operator in ("min", "max", "mean", "avg", "forall", "exists")
         is_plain &= all(isinstance(part, Elementary) for part in inner)
-        if not is_plain or any(isinstance(part, Next | SomePath) for part in inner):
+        if not is_plain or reads_next_move(query):
             return set(self._part_of.values())
         states = query.filter.states
         is_start = self._is_start(states)
@@ -217,7 +235,7 @@ class IndependentParts(Reduction):
             return window.column(variable)[window.index(*next(iter(start[variable.automaton])))]
 
         factors = [each for each in states.factors() if not each.parameters]
-        is_apart = all(len(self._parts_in([each])) == 1 for each in factors)
+        is_apart = all(len(self._parts_in([each])) <= 1 for each in factors)
         is_plain = len(factors) == len(states.factors()) and self.model.finite
         return is_plain and is_apart and bool(states.evaluate(read))
 
@@ -230,7 +248,10 @@ class IndependentParts(Reduction):
 
     def _goals(self, goal: Expression) -> list[Expression]:
         """Goals that read different parts, of which the first to be met meets this one."""
-        return [apply("or", *group) for group in apart(disjuncts(goal), self._part_of)]
+        if (key := ("goals", goal.digest, *map(tuple, self._names))) not in self.request.shared:
+            groups = apart(disjuncts(goal), self._part_of)
+            self.request.shared[key] = [apply("or", *group) for group in groups]
+        return list(self.request.shared[key])
 
     def _combined(self, query: Elementary, times: Vector) -> Vector:
         tol = self.request.settings.tol
@@ -260,7 +281,7 @@ class IndependentParts(Reduction):
         def mean_in(part: int, own: Expression) -> Vector:
             values, solved = np.zeros(len(times)), self._part([part])
             if finite.any():
-                values[finite] = solved.curve(Instant(own, 0), times[finite]).values
+                values[finite] = solved.values(Instant(own, 0), times[finite])
             if not finite.all():
                 values[~finite] = solved.solver.law.reward(Reward(own))
             return values
@@ -277,7 +298,7 @@ class IndependentParts(Reduction):
 
         def earned(parts: Collection[int], term: Reward) -> Vector:
             if len(parts) == 1 or term.firings or math.inf in times:
-                return self._part(parts).curve(Accumulated(term), times).values
+                return self._part(parts).values(Accumulated(term), times)
             rate, tol = partial(self._mean, term.rate), self.request.settings.tol
             return np.array([quadrature.integral(rate, time, tol) for time in times])
 
@@ -291,9 +312,20 @@ class IndependentParts(Reduction):
     def _met(self, goal: Expression, times: Vector, negated: bool) -> Vector:
         """The chance that a goal has been met by each time, or if `negated`, that it has not."""
         parts = self._parts_in([goal]) or {0}
-        if len(parts) > 1 and is_absorbing(self.model, goal):
+        if len(parts) > 1 and self._is_absorbing(goal, parts):
             return self._mean(~goal if negated else goal != 0, times).clip(0, 1)
-        return self._part(parts).curve(Until(goal, negated=negated), times).values
+        return self._part(parts).values(Until(goal, negated=negated), times)
+
+    def _is_absorbing(self, goal: Expression, parts: Collection[int]) -> bool:
+        """Whether a goal holds for good. A few states are quicker to solve than that is to show."""
+        sizes = (self.model.space(name).size or math.inf for name in self._automata(parts))
+        if math.prod(sizes) > _FEW_STATES and goal.digest not in self._absorbing:
+            self._absorbing[goal.digest] = is_absorbing(self.model, goal)
+        return self._absorbing.get(goal.digest, False)
+
+    @cached_property
+    def _absorbing(self) -> dict[bytes, bool]:
+        return {}
 
     def _survival(self, goals: Sequence[Expression], times: Vector) -> Vector:
         return reduce(np.multiply, (self._met(goal, times, True) for goal in goals))
@@ -311,7 +343,7 @@ class IndependentParts(Reduction):
                 apply("and", ONE, *(f for f in each if id(f) in own)) for each in (goals, holds)
             )
             part = self._part(self._parts_in(group) or {0})
-            chance = chance * part.curve(Until(at_end, meanwhile, start, start), times).values
+            chance = chance * part.values(Until(at_end, meanwhile, start, start), times)
         return chance
 
     def _whole_law(self, time: float | None, cuts: Cuts | None) -> VectorLaw:
@@ -323,7 +355,8 @@ class IndependentParts(Reduction):
         """The reachable states of the whole model, if each part's can be counted."""
         with suppress(TooLarge, NotConverged), without_warnings():
             curves = [
-                self._part([k]).curve(Instant(ONE, 0), [0.0]) for k in range(len(self._names))
+                self._part([k]).solver.curve(Instant(ONE, 0), [0.0])
+                for k in range(len(self._names))
             ]
             return math.prod(cast(int, curve.states and curve.states()) for curve in curves)
         return None
