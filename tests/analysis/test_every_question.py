@@ -235,7 +235,7 @@ def closed_by_hand():
 
 
 def closed_stations():
-    stations = [Queue(f"q{k}", Coxian.erlang(2, 1.0), customers=60 * (k == 0)) for k in range(8)]
+    stations = [Queue(f"q{k}", Coxian([2, 2], [1]), customers=60 * (k == 0)) for k in range(8)]
     return assemble(connect(stations[k - 1], stations[k]) for k in range(8))
 
 

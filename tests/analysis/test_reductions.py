@@ -10,6 +10,7 @@ from scipy import integrate, linalg, stats
 
 import sanpf
 from sanpf import DOWN, NATURALS, UP, Automaton, Event, Network, chance_of, parameter, time_to
+from sanpf.analysis.analysis import Analysis
 from sanpf.analysis.reductions import parts, stopping
 from sanpf.model.expressions import ONE
 from sanpf.model.queries import Accumulated, Instant, LongRun, Possible, Reward, RewardUntil, Until
@@ -82,10 +83,12 @@ def test_every_question_has_the_answer_of_the_whole_chain(seed, forced):
     network, asked = plant(seed), list(questions())
     whole = sanpf.solve(network, "descriptor")
     expected = [whole.estimate(query).value for query in asked]
-    name, reduced = forced(), sanpf.solve(network, "descriptor")
+    name, tried = forced(), set()
     for query, value in zip(asked, expected, strict=True):
+        reduced = Analysis(network, method="descriptor")
         assert reduced.estimate(query).value == close(value, 1e-9), query
-    assert name in steps(reduced) and name not in steps(whole)
+        tried |= steps(reduced)
+    assert name in tried and name not in steps(whole)
 
 
 def test_bounds_and_derivatives_pass_through(forced):
