@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from descriptors.errors import InvalidInput
 
+from . import costs
 from .arrays import Indices, Vector, is_plain
 from .blocks.matrix import Layout, build_layout
 from .blocks.partition import divide, row_work
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 COMPILE_ABOVE = 20_000
 """Up to this many states, products use a sparse matrix, so that nothing waits for a compiler."""
 
-_ENTRIES_BEFORE_KERNELS = 400_000_000
+_ENTRIES_BEFORE_KERNELS = costs.within(costs.LOAD_KERNELS, costs.SPARSE_ENTRY)
 """Entries of that matrix. Reading so many takes as long as loading the kernels."""
 
 _ENTRIES_PER_CALL = 10_000

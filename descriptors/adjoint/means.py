@@ -24,8 +24,8 @@ from descriptors.solvers.limit import Limit
 from descriptors.solvers.occupation import Occupation, visited
 from descriptors.states.stateset import Patterned
 
+from .drift import drift_of
 from .poisson import RATE_ERROR, Interval, Poisson, error_of
-from .slopes import drift_of
 
 _SPREAD = 1e-12
 """Of r + Q h, relative. An elasticity as small as 1e-6 then keeps some six digits."""
@@ -55,9 +55,9 @@ class Gradient(NamedTuple):
 
 
 class Total:
-    """From `start`: the `rates` earned during an `occupation`, and the terminal reward `worth`.
+    """From `start`: the `rates` earned during an `occupation`, and the `terminal` reward.
 
-    Vectors are on the whole descriptor. Each true worth lies within `radius` of the one given.
+    Vectors are on the whole descriptor. Each true reward lies within `radius` of the one given.
     """
 
     def __init__(
@@ -66,16 +66,16 @@ class Total:
         start: Vector,
         occupation: Occupation | None,
         rates: Vector,
-        worth: Vector,
+        terminal: Vector,
         radius: Vector | float = 0.0,
     ) -> None:
         self.descriptor, self.start, self.occupation = descriptor, start, occupation
         self.error = error_of(descriptor)
         inside = occupation.part.region.dense(descriptor.rows, bool) if occupation else False
-        self.worth = np.where(inside, 0.0, worth)
-        self.radius = np.where(inside, 0.0, radius + self.error * np.abs(worth))
+        self.terminal = np.where(inside, 0.0, terminal)
+        self.radius = np.where(inside, 0.0, radius + self.error * np.abs(terminal))
         if occupation:
-            self.earning = occupation.part.take(rates + descriptor.multiply_right(self.worth))
+            self.earning = occupation.part.take(rates + descriptor.multiply_right(self.terminal))
             self.poisson = Poisson(occupation.run, self.error)
 
     @classmethod
@@ -84,19 +84,19 @@ class Total:
         descriptor: Descriptor,
         region: Patterned,
         rates: Vector,
-        worth: Vector,
+        terminal: Vector,
         settings: Settings,
     ) -> Total:
         """From the descriptor's start, until a region is left. All of it must lead out."""
         start = descriptor.initial()
         part = visited(descriptor, start, region)
         occupation = Occupation(part, part.take(start), settings) if part else None
-        return cls(descriptor, start, occupation, rates, worth)
+        return cls(descriptor, start, occupation, rates, terminal)
 
     def bounds(self, width: float) -> Interval:
         """An interval that holds the total. It aims at a relative `width`."""
         whole = self._sum(self.start)
-        low = high = self._sum(self.start * self.worth) / whole
+        low = high = self._sum(self.start * self.terminal) / whole
         margin = 2 * self._sum(self.start * self.radius)
         if occupation := self.occupation:
             part = occupation.part
@@ -119,7 +119,7 @@ class Total:
         h, rest, size = self.poisson.potential(self.earning - mean * part.leak, _SPREAD, _ENOUGH)
         h, lost = two_sum(h, np.full(len(h), -self.poisson.mean_at_restart(h)))
         rest = rest + (lost - self.poisson.mean_at_restart(rest))
-        outside = np.where(part.region.dense(self.descriptor.rows, bool), 0.0, self.worth - mean)
+        outside = np.where(part.region.dense(self.descriptor.rows, bool), 0.0, self.terminal - mean)
         times = part.embed(occupation.times([size]))
         return Gradient(
             self.descriptor, times, [(times, part.embed(h) + outside, part.embed(rest))]
@@ -144,30 +144,32 @@ class Means:
         if self.limit.closed_classes == 1 and self._classes:
             part, poisson = self._classes[0]
             return poisson.bounds(part.take(rates), width)
-        worth, radius = rates.copy(), np.zeros(len(rates))
+        terminal, radius = rates.copy(), np.zeros(len(rates))
         for part, poisson in self._classes:
             inside = part.region.dense(self.descriptor.rows, bool)
-            worth[inside], radius[inside] = poisson.bounds(part.take(rates), width / 4).middle()
-        return self._on_entering(worth, radius).bounds(width / 2)
+            terminal[inside], radius[inside] = poisson.bounds(part.take(rates), width / 4).middle()
+        return self._on_entering(terminal, radius).bounds(width / 2)
 
     def gradient(self, rates: Vector) -> Gradient:
         """How the mean changes with the rates and the reward."""
         self.limit.sharpen(np.abs(rates))
-        worth, potentials = rates.copy(), np.zeros((3, len(rates)))
+        terminal, potentials = rates.copy(), np.zeros((3, len(rates)))
         for part, poisson in self._classes:
             inside, own = part.region.dense(self.descriptor.rows, bool), part.take(rates)
             for whole, found in zip(
                 potentials, poisson.potential(own, _SPREAD, _ENOUGH), strict=True
             ):
                 whole[inside] = found
-            worth[inside] = part.descriptor.inner(poisson.run.law, own)
+            terminal[inside] = part.descriptor.inner(poisson.run.law, own)
         self.limit.sharpen(potentials[2])
         columns = [(self.limit.vector, potentials[0], potentials[1])]
         if self.limit.closed_classes > 1:
-            columns += self._on_entering(worth).gradient().columns
+            columns += self._on_entering(terminal).gradient().columns
         return Gradient(self.descriptor, self.limit.vector, columns)
 
-    def _on_entering(self, worth: Vector, radius: Vector | float = 0.0) -> Total:
+    def _on_entering(self, terminal: Vector, radius: Vector | float = 0.0) -> Total:
         limit = self.limit
         start = limit.initial() if limit.closed_classes > 1 else limit.vector
-        return Total(self.descriptor, start, limit.passage, np.zeros(len(worth)), worth, radius)
+        return Total(
+            self.descriptor, start, limit.passage, np.zeros(len(terminal)), terminal, radius
+        )

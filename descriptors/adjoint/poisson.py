@@ -22,7 +22,7 @@ from descriptors.errors import NotConverged, TooLarge
 from descriptors.solvers.run import Run
 
 from .correctors import Correctors
-from .slopes import Drift, most_moves
+from .drift import Drift, most_moves
 from .system import System
 
 ROUNDOFF = 2.0**-53

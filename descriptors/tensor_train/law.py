@@ -135,7 +135,7 @@ class TensorTrain:
         values, errors = np.transpose(answers).reshape(2, *shape)
         return values.clip(0, 1), errors
 
-    def sketch(self) -> list[Vector]:
+    def rough_marginals(self) -> list[Vector]:
         """The law of each dimension at a low rank. It is unchecked, and serves to plan."""
         stage = self._stage(1)
         laws = marginals(stage.reference.train.cores, stage.train.cores)

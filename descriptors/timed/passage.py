@@ -63,17 +63,19 @@ class UntilPaths:
         earliest: float,
     ) -> None:
         self.descriptor, self.start, self.goal, self.earliest = descriptor, start, goal, earliest
-        self.hopeful = descriptor.reached(goal, hold | goal, backward=True)
+        self.can_reach = descriptor.reached(goal, hold | goal, backward=True)
         # Where a path may be at the earliest time, and whether one may have failed by then.
         self.seeds, self.lost = descriptor.support(start), False
         if earliest:
             anywhere = descriptor.reached(self.seeds)
-            self.seeds = descriptor.reached(self.seeds, hold & self.hopeful)
+            self.seeds = descriptor.reached(self.seeds, hold & self.can_reach)
             self.lost = bool((anywhere & ~self.seeds).count())
 
     def outcomes(self, time: float, negated: bool) -> tuple[bool, bool]:
         """From the graph: whether the chance asked for by `time` is above 0, and below 1."""
-        succeeds = (self.seeds & (self.hopeful if time > self.earliest else self.goal)).count() > 0
+        succeeds = (
+            self.seeds & (self.can_reach if time > self.earliest else self.goal)
+        ).count() > 0
         fails = self.lost or (
             self._may_fail if time == math.inf else (self.seeds & ~self.goal).count() > 0
         )
@@ -100,15 +102,15 @@ class UntilPaths:
     @cached_property
     def _may_fail(self) -> bool:
         """Whether some path gets to a state from which it cannot reach the goal."""
-        return (self.descriptor.reached(self.seeds, ~self.goal) & ~self.hopeful).count() > 0
+        return (self.descriptor.reached(self.seeds, ~self.goal) & ~self.can_reach).count() > 0
 
     def _mass(self, vector: Vector, region: Patterned) -> float:
         return self.descriptor.inner(vector, region.dense(self.descriptor.rows))
 
     def _from_now(self, start: Vector, spans: Vector, negated: bool, settings: Settings) -> Vector:
-        target = ~self.hopeful if negated else self.goal
+        target = ~self.can_reach if negated else self.goal
         chances = np.full(len(spans), self._mass(start, target))
-        part = visited(self.descriptor, start, self.hopeful & ~self.goal)
+        part = visited(self.descriptor, start, self.can_reach & ~self.goal)
         if part is None:
             return chances
         start, arriving, bounded = part.take(start), part.rates_into(target), np.isfinite(spans)

@@ -111,9 +111,9 @@ class Measures:
     def laws(self, times: Sequence[float]) -> list[TransientLaw]:
         """The law at each time, in one pass."""
         touched = self._widen_for(max(times, default=0)) if self._free_cuts else 0.0
-        vectors, tol = self._evolution(self.compiled).laws(times), self.settings.tol
+        vectors = self._evolution(self.compiled).laws(times)
         laws = [
-            TransientLaw(self.compiled, time, vector, tol, touched, self._rate_at)
+            TransientLaw(self, time, vector, touched)
             for time, vector in zip(times, vectors, strict=True)
         ]
         if not (self._free_cuts or self.model.finite):
@@ -158,7 +158,8 @@ class Measures:
         assert isinstance(query, Possible)
         return np.array([float(self._possible(query.query))])
 
-    def _rate_at(self, reward: Reward, time: float) -> float:
+    def rate_at(self, reward: Reward, time: float) -> float:
+        """The rate of a reward at a time, relatively accurate however rare it is."""
         return float(self._mean(partial(self._rates, times=[time]), reward, [time])[0])
 
     def _possible(self, query: Query) -> bool:

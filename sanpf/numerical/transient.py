@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Protocol
 
 from descriptors.arrays import Vector
-from descriptors.settings import MEASURE_MARGIN
+from descriptors.settings import MEASURE_MARGIN, Settings
 from descriptors.timed.evolution import LAW_FLOOR
 from sanpf.model.queries import Reward
 
@@ -14,23 +14,25 @@ from .compile.compiled import Compiled
 from .law import VectorLaw
 
 
+class _Measures(Protocol):
+    """What has computed a law. It is asked again for a reward that is too rare for that law."""
+
+    settings: Settings
+
+    @property
+    def compiled(self) -> Compiled: ...
+    def rate_at(self, reward: Reward, time: float) -> float: ...
+
+
 class TransientLaw(VectorLaw):
     """The law at one `time`. Its `residual` bounds the error from cutting sums and queues."""
 
     time: float
 
-    def __init__(
-        self,
-        compiled: Compiled,
-        time: float,
-        vector: Vector,
-        tol: float,
-        touched: float,
-        rare: Callable[[Reward, float], float],
-    ) -> None:
-        self.network, self.time, self._tol, self._rare = compiled.model, time, tol, rare
-        self._compiled, self._vector = compiled, vector
-        self.residual = tol * LAW_FLOOR + touched
+    def __init__(self, measures: _Measures, time: float, vector: Vector, touched: float) -> None:
+        self.network, self.time, self._tol = measures.compiled.model, time, measures.settings.tol
+        self._measures, self._compiled, self._vector = measures, measures.compiled, vector
+        self.residual = self._tol * LAW_FLOOR + touched
         self.notes = tuple(
             f"'{name}' is cut to the levels {low} to {high}"
             for name, (low, high) in self.cuts.items()
@@ -53,7 +55,7 @@ class TransientLaw(VectorLaw):
         )
         if size and self.residual * peak <= MEASURE_MARGIN * self._tol * size:
             return chain.inner(self._vector, rates)
-        return self._rare(reward, self.time)
+        return self._measures.rate_at(reward, self.time)
 
     def __repr__(self) -> str:
         return f"<law at time {self.time:g}>"

@@ -63,7 +63,7 @@ class RateEquations:
         self._candidate, self._chains = solution.candidate, solution.candidate.chains
         self._step = min(_STEP, _SHARE_OF_MARGIN * (1 - self._candidate.decays.max()))
         self._nearby = cache(lambda changes: solve(family.model_at(dict(changes))))
-        self._nudged, self._scores = cache(self._nudge), cache(self._score)
+        self._perturbed, self._scores = cache(self._nudge), cache(self._score)
         self._slopes = cache(self._scale_slopes)
 
     def derivatives(
@@ -196,14 +196,16 @@ class RateEquations:
     def _nudge(self, frame: int, shape: int) -> list[tuple[IsolatedLaws, Floats]]:
         rates, isolator = self._candidate.coefficients[frame], self._chains.isolators[frame]
         unit = np.arange(rates.shape[1]) == shape
-        nudged = (rates * np.exp(way * unit) for way in (-self._step, self._step))
-        return [(isolator.solve(each), each) for each in nudged]
+        perturbed = (rates * np.exp(way * unit) for way in (-self._step, self._step))
+        return [(isolator.solve(each), each) for each in perturbed]
 
     def _score(self, number: int, shape: int) -> tuple[Expression, float]:
         """d log g / d log c in each of an automaton's states, but for a constant; and its mean."""
         name, row = self._law.cooperation.names[number], int(self._chains.row_of[number])
-        nudged = self._nudged(int(self._chains.frame_of[number]), shape)
-        low, high = (IsolatedFactor(number, name, laws, row, rates[row]) for laws, rates in nudged)
+        perturbed = self._perturbed(int(self._chains.frame_of[number]), shape)
+        low, high = (
+            IsolatedFactor(number, name, laws, row, rates[row]) for laws, rates in perturbed
+        )
         with np.errstate(invalid="ignore"):
             own = (high.laws.log[row] - low.laws.log[row]) / (2 * self._step)
         base = own[np.argmax(low.laws.log[row])]

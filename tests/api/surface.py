@@ -53,6 +53,30 @@ def results():
     yield "descriptor()", network.descriptor(3)
     yield "plan", network.descriptor(3).plan
     yield "stationary()", importlib.import_module("descriptors").stationary(network.descriptor(3))
+    yield from station_results()
+
+
+def station_results():
+    import sanpf
+    from sanpf.stations import Queue, assemble
+
+    network = assemble([Queue("q", 2.0, arrivals=sanpf.parameter("lam", 1))])
+    for method in ("tensor-train", "simulation"):
+        yield f"solve({method})", sanpf.solve(network, method, 0.05, seed=1)
+    yield "transient(simulation)", sanpf.transient(network, 1, method="simulation", tol=0.1, seed=1)
+    result = sanpf.solve(network)
+    yield "station()", result.station("q")
+    yield "waiting", result.station("q").waiting
+    yield "stations()", result.stations()
+    yield "sensitivities()", result.sensitivities("q")
+
+
+def routes():
+    """Each HTTP route, and each key that its body may have."""
+    from sanpf.server.tasks import TASKS
+
+    for name, task in TASKS.items():
+        yield from (f"POST /api/{name} {key}" for key in task.body.model_fields)
 
 
 def surface():
@@ -71,7 +95,7 @@ def surface():
         flags = [flag for each in command.params for flag in each.opts]
         found[f"$ sanpf {name}"] = [f for f in flags if f[0] != "-"]
         found.update({f"$ sanpf {name} {flag}": [] for flag in flags if flag[0] == "-"})
-    return found
+    return found | {name: [] for name in routes()}
 
 
 if __name__ == "__main__":

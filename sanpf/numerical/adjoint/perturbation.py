@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from descriptors import Term
-from descriptors.adjoint.slopes import Escaping
+from descriptors.adjoint.drift import Escaping
 from descriptors.arrays import Vector, totals
 from sanpf.errors import ModelError
 from sanpf.model.expressions import ZERO, Expression

@@ -140,17 +140,17 @@ class PathTotal(Posed):
         super().__init__(compiled, reward_of(query))
         conditions = conditions_of(query)
         chain, regions = self.compiled.descriptor, list(map(self.compiled.region, conditions))
-        worth = np.zeros(chain.own_size)
+        terminal = np.zeros(chain.own_size)
         if isinstance(query, Until):
             paths = UntilPaths(chain, chain.initial(), regions[0], regions[1], 0.0)
             possible, avoidable = paths.outcomes(math.inf, query.negated)
             self._sure = None if possible and avoidable else Fraction(possible)
-            worth = (~paths.hopeful if query.negated else paths.goal).dense(chain.rows)
-            region = paths.hopeful & ~paths.goal
+            terminal = (~paths.can_reach if query.negated else paths.goal).dense(chain.rows)
+            region = paths.can_reach & ~paths.goal
         else:
             self._sure, region = None, ~regions[0] if regions else ~recurrent_states(chain)
         region = region if self._sure is None else region & ~region
-        self._total = Total.within(chain, region, self.rates, worth, settings)
+        self._total = Total.within(chain, region, self.rates, terminal, settings)
 
     def bounds(self, width: float) -> Interval:
         return self._total.bounds(width) if self._sure is None else Interval(self._sure, self._sure)
@@ -161,4 +161,4 @@ class PathTotal(Posed):
     def size(self) -> float:
         total, chain = self._total, self.compiled.descriptor
         later = total.occupation.total(np.abs(total.earning)) if total.occupation else 0.0
-        return later + chain.inner(total.start, total.worth)
+        return later + chain.inner(total.start, total.terminal)

@@ -1,6 +1,6 @@
 """Arithmetic on vectors whose entries are known only to lie between bounds.
 
-A condition that is too close to call lies between 0 and 1, so the doubt spreads exactly as far as
+A condition that is too close to call lies between 0 and 1, so the error spreads exactly as far as
 it matters. The bounds are offsets from an exact base, so that 1 - 1e-30 keeps its digits.
 """
 

@@ -26,9 +26,9 @@ class Amounts(NamedTuple):
 def until(chain: Backward, path: Until, goal: Mask, hold: Mask) -> Amounts:
     """The chance of the path. If it is negated, that is summed from the ways to fail."""
     span = path.end - path.start
-    hopeful = chain.leading_to(goal, hold) if span else goal
-    open_ = hopeful & ~goal
-    ends = ~hopeful if path.negated else goal
+    can_reach = chain.leading_to(goal, hold) if span else goal
+    open_ = can_reach & ~goal
+    ends = ~can_reach if path.negated else goal
     waiting = path.negated and span < math.inf  # a path that is still on its way has failed too
     later = ~goal if waiting else chain.leading_to(ends, open_)
 

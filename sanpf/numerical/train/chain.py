@@ -87,9 +87,9 @@ class TrainChain:
             if not idle:
                 return Estimate(*self.train.mean(parts, tol, least))
             # Time passes only while no label is in flight.
-            share, doubt = self.train.mean(idle[0], tol / 3)
+            share, slack = self.train.mean(idle[0], tol / 3)
             value, error = self.train.mean(parts, tol / 2, least * share)
         except InvalidRate as fault:
             where = f"in the reachable state {self.space.describe(fault.state)}"
             raise ModelError(f"{fault.term} is not a finite number, {where}") from None
-        return Estimate(value / share, (error + abs(value) * doubt / share) / (share - doubt))
+        return Estimate(value / share, (error + abs(value) * slack / share) / (share - slack))

@@ -1,7 +1,7 @@
 """Infinite automata, cut at two depths. The change from one to the other is part of each error.
 
-A move past a cut cannot happen, so the cut chain has no state that the true one lacks. A sketch of
-the law proposes the shallower cuts. They stand only if the law goes on falling to the deeper ones,
+A move past a cut cannot happen, so the cut chain has no state that the true one lacks. A rough
+law proposes the shallower cuts. They stand only if the law goes on falling to the deeper ones,
 and if no rate that changes further out turns the mean drift outwards.
 """
 
@@ -39,7 +39,7 @@ _DEEPER = 1.3
 _LEAST_FALL = 0.2
 """The mass beyond a deeper cut, over that beyond the shallower one. The error rests on it."""
 _NOISE = 1e-17
-"""Probability. A sketch may have this much anywhere, from rounding."""
+"""Probability. A rough marginal may have this much anywhere, from rounding."""
 _MOST_GROWTH = 4
 """A factor on a cut in one move, since a decay that is read near the start may be far off."""
 _LONGEST_RISE = 100
@@ -74,8 +74,8 @@ class TwoDepths:
             self._settle(self._at(depths))
         while not self.exact:
             value, error = self.chain.estimate(reward, tol / 3, least)
-            other, doubt = self.shallow.estimate(reward, tol / 3, least)
-            error += abs(value - other) + (error + doubt) * _LEAST_FALL / (1 - _LEAST_FALL)
+            other, other_error = self.shallow.estimate(reward, tol / 3, least)
+            error += abs(value - other) + (error + other_error) * _LEAST_FALL / (1 - _LEAST_FALL)
             is_proved = value or least or not self.chain.may_earn_beyond(reward)
             if is_proved and error <= tol * max(abs(value), least):
                 return Estimate(value, error)
@@ -134,7 +134,7 @@ class TwoDepths:
         return TrainChain(self._model, cuts, self._settings, clamp=False)
 
     def _tails(self, chain: TrainChain) -> dict[Side, Tail]:
-        laws, space, tails = chain.train.sketch(), chain.space, {}
+        laws, space, tails = chain.train.rough_marginals(), chain.space, {}
         for (name, sign), level in self._depths(chain).items():
             edge = sign * Variable(name, "@level") > level - self._steps[name, sign]
             if chain.count(edge) > chain.count(edge, recurrent=True):
@@ -165,7 +165,7 @@ class TwoDepths:
     def _refuse_rebound(self, side: Side) -> None:
         """Raise if the load far out exceeds both 1 and that at the cut, in the mean field."""
         (name, sign), chain, random = side, self.chain, np.random.default_rng(0)
-        laws, own = chain.train.sketch(), chain.space.dimension[name]
+        laws, own = chain.train.rough_marginals(), chain.space.dimension[name]
         states = {d: random.choice(len(p), _SAMPLES, p=p / p.sum()) for d, p in enumerate(laws)}
         level, depth = sign * chain.space.windows[name].level, truncation.depth(chain.cuts, side)
         states[own] = random.choice(np.flatnonzero(level >= depth // 2)[: -depth // 4], _SAMPLES)

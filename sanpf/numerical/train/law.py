@@ -57,7 +57,7 @@ class TrainLaw(EstimatedSolution):
 
     def _tell_of_cuts(self) -> None:
         chain, masses = self._chain, {}
-        laws = chain.train.sketch()
+        laws = chain.train.rough_marginals()
         for side in sides(self.network):
             at_cut = side[1] * chain.space.windows[side[0]].level == depth(chain.cuts, side)
             masses[side] = float(laws[chain.space.dimension[side[0]]][at_cut].sum())

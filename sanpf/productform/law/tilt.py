@@ -131,10 +131,10 @@ def _bisect(tilt: Floats, axis: int, tie: Floats, totals: _Totals) -> None:
 
 def _descend(tilt: Floats, customers: Integers, totals: _Totals) -> Floats:
     """Newton's method, for closed classes."""
-    nudge = 1e-3 / (1 + customers.sum())
+    delta = 1e-3 / (1 + customers.sum())
     for _ in range(_MOST_STEPS):
         whole, means = totals.at(tilt)
-        spread = [(totals.at(tilt + nudge * unit)[1] - means) / nudge for unit in np.eye(len(tilt))]
+        spread = [(totals.at(tilt + delta * unit)[1] - means) / delta for unit in np.eye(len(tilt))]
         step = np.linalg.solve(np.transpose(spread) + 1e-3 * np.eye(len(tilt)), customers - means)
         if not step @ (customers - means) > 0.01:
             break
