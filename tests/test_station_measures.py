@@ -453,7 +453,7 @@ def test_a_cut_queue_counts_those_who_are_served():
         (lambda q, r: r.station(q, "gold"), "no class 'gold'"),
         (lambda q, r: r.station(q).waiting.within(-1), "not negative"),
         (lambda q, r: fed(PS("a", 2.0), 1.0).waiting, "needs a Queue"),
-        (lambda q, r: transient(r.network, 1.0).stations(), "long-run"),
+        (lambda q, r: transient(r.network, 1.0).station(q).response_time, "long run"),
     ],
 )
 def test_bad_input(slip, mend):

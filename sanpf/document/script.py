@@ -36,7 +36,7 @@ from .library import TYPES, arguments_of, fields_of, matrix_rows
 from .moves import label_at, labelled_arcs
 from .queries import KINDS, as_arithmetic, set_fields, within
 from .spelling import Spelling, Spelt, is_identifier, plain_label, spelt_number
-from .writer import blueprint_of, own_forbidden, own_starts
+from .writer import blueprint_of, own_forbidden, own_results, own_starts
 
 _WIDTH = 100
 """Characters. A longer call gets a line for each argument."""
@@ -83,7 +83,8 @@ class _Script(Spelling):
         early = len(self.definitions)
         self.use_counts(blueprint.stations if is_pure else ())
         last = [f"network = {self._assembly(blueprint) if is_pure else self._network()}"]
-        results = [f"{name!r}: {self._query(query)}" for name, query in model.results.items()]
+        queries = own_results(model, blueprint if is_pure else Blueprint())
+        results = [f"{name!r}: {self._query(query)}" for name, query in queries.items()]
         last += [f"results = {_listed('{', results, '}')}"] * bool(results)
         named = [f"{name} = {text}" for name, text in self.definitions.items()]
         groups = [[*self._declarations(), *named[:early]], parts + named[early:], last]

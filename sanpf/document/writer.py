@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from sanpf.errors import warn
+from sanpf.errors import ModelError, warn
+from sanpf.measures.stations import on_automata
 from sanpf.model.blueprint import Blueprint
 from sanpf.model.expressions import Expression, Parameter
 from sanpf.model.model import Model
+from sanpf.model.queries import Query, Unanswerable
 from sanpf.model.synchronisations import Active, Domino, Event, Synchronisation
 from sanpf.stations.station import ARRIVAL, DEPARTURE
 
@@ -24,7 +26,7 @@ def blueprint_of(model: Model) -> Blueprint:
     blueprint = model.ledger.blueprint
     if blueprint and all(map(type_of, blueprint.stations)):
         return blueprint
-    if model.ledger.stations:
+    if model.ledger.stations and not model.ledger.visits_only:
         warn(
             "the stations are not all of the library's own types, so they are written as automata; "
             "the law and the results stay, but the table of stations does not"
@@ -47,6 +49,20 @@ def own_starts(model: Model, blueprint: Blueprint) -> list[str]:
 def own_forbidden(model: Model, blueprint: Blueprint) -> dict[str, Expression]:
     """The forbidden conditions, but for those that the stations bring."""
     return {text: test for text, test in model.forbidden.items() if text not in blueprint.forbidden}
+
+
+def own_results(model: Model, blueprint: Blueprint) -> Mapping[str, Query]:
+    """The results. If no stations are written, their measures become formulas on the automata."""
+    if blueprint.stations or not model.ledger.stations:
+        return model.results
+    results = dict[str, Query]()
+    for name, query in model.results.items():
+        try:
+            results[name] = on_automata(query, model)
+        except ModelError as reason:
+            warn(f"result '{name}' is written without an answer: {reason}")
+            results[name] = Unanswerable(str(reason))
+    return results
 
 
 def write(model: Model, with_stations: bool = True) -> dict[str, Any]:
@@ -72,7 +88,7 @@ def write(model: Model, with_stations: bool = True) -> dict[str, Any]:
         "forbidden": {
             text: spell.text(test) for text, test in own_forbidden(model, blueprint).items()
         },
-        "results": write_query(model.results, spell),
+        "results": write_query(own_results(model, blueprint), spell),
         "arrays": [list(map(spell, counts)) for counts in model.ledger.arrays],
     }
     parameters = {name: _parameter(each) for name, each in spell.parameters.items()}

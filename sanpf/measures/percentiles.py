@@ -128,7 +128,7 @@ def percentile(model: Model, time: Query, percent: Expression) -> Query:
 def _checked(function: str, time: Query) -> Query:
     is_passage = isinstance(time, RewardUntil) and not time.reward.firings
     is_passage = is_passage and not time.reward.rate.reads and time.reward.rate.value == 1  # type: ignore[union-attr]
-    if not (is_passage or (isinstance(time, StationMeasure) and time.in_steady_state)):
+    if not (is_passage or (isinstance(time, StationMeasure) and time.function.endswith("_time"))):
         raise ModelError(
             f"{function}(...) needs a time first: waiting_time(station), response_time(station) "
             "or time_to(goal)"

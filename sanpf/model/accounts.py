@@ -6,8 +6,9 @@ every measure is a ratio of sums of rewards, with no subtraction.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, TypeAlias
 
 from .blueprint import Blueprint
@@ -24,6 +25,34 @@ LEAST_CHANCE = 1e-14
 def is_nil(amount: Expression) -> bool:
     """Whether a factor of it is 0 at the present values of the parameters."""
     return any(not factor.reads and factor.value == 0 for factor in amount.factors())
+
+
+def is_absent(entry: Entry) -> bool:
+    """Whether it is 0 in every state, whatever the values of the parameters."""
+    if isinstance(entry, Unanswerable):
+        return False
+    return not (entry.firings or entry.rate.reads or entry.rate.parameters or entry.rate.value)
+
+
+class OnDemand(Mapping[Any, Any]):
+    """Values that are made when first read, since most solves of a large network read none."""
+
+    def __init__(self, keys: Iterable[Any], make: Callable[[Any], Any]) -> None:
+        self._keys, self._make = dict.fromkeys(keys), cache(make)
+
+    def __getitem__(self, key: Any) -> Any:
+        if key not in self._keys:
+            raise KeyError(key)
+        return self._make(key)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +83,17 @@ class Shortcut:
 
 
 @dataclass(frozen=True, eq=False)
+class Arrivals:
+    """The flow of all who come, whether or not they get in, and the part that is `external`.
+
+    They equal the flows out only in the long run.
+    """
+
+    total: Entry
+    external: Entry
+
+
+@dataclass(frozen=True, eq=False)
 class Account:
     """One class at one station.
 
@@ -71,6 +111,7 @@ class Account:
     refused: Entry
     turned_away: Entry
     shortcut: Shortcut | None = None
+    arrivals: Arrivals | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +119,12 @@ class TaggedClass:
     """How the customers of one class come to an FCFS station, and are served there.
 
     `stages` are the rates at which a service ends and goes on. `senders` are the rates and chances
-    of arrivals from elsewhere, and `feedback` holds the departures that come straight back.
+    of arrivals from elsewhere, if the routes are known, and `feedback` holds the departures that
+    come straight back. `present` counts the class, where the station's state is only a number.
     """
 
     stages: tuple[tuple[Expression, Expression], ...]
+    present: Expression = ZERO
     senders: tuple[tuple[Expression, Expression], ...] = ()
     feedback: Moves = field(default_factory=Moves)
 
@@ -140,10 +183,14 @@ class Ledger:
         For each array, how many of its copies are in each local state.
     least_states
         A lower bound on the states of the chain.
+    visits_only
+        Whether the model gave visits and no routes, so that the accounts hold only in the long run.
     """
 
     stations: Mapping[str, StationAccounts] = field(default_factory=dict)
-    circuits: Mapping[str | None, Deferred | Unanswerable] = field(default_factory=dict)
+    circuits: Mapping[str | None, Deferred | Unanswerable | str | None] = field(
+        default_factory=dict
+    )
     caveats: Mapping[str, str] = field(default_factory=dict)
     bypassed: tuple[str, ...] = ()
     unordered: tuple[str, ...] = ()
@@ -154,6 +201,7 @@ class Ledger:
     blueprint: Blueprint | None = None
     arrays: tuple[tuple[Expression, ...], ...] = ()
     least_states: Expression = ZERO
+    visits_only: bool = False
 
     def within(self, automata: frozenset[str]) -> Ledger:
         """What a chain of some independent automata alone must know."""

@@ -1,4 +1,4 @@
-"""The measures of stations, from their accounts and Little's law."""
+"""The measures of stations, from their accounts and, in the long run, Little's law."""
 
 from __future__ import annotations
 
@@ -7,23 +7,26 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from sanpf.errors import ModelError
+from sanpf.model.accounts import Deferred, Entry, is_absent
 from sanpf.model.checks import at, unknown
 from sanpf.model.queries import Unanswerable
 
 from .display import Displayed, Section, abridged
-from .totals import AccountValues, NoSuchMeasure
+from .totals import AccountValues, NeedsValues, NoSuchMeasure
 
 if TYPE_CHECKING:
     from .tagged import Delay
 
 MEASURES = ("customers", "throughput", "utilisation", "response_time", "waiting_time", "loss")
 
+_LOSSES = ("removed", "refused", "turned_away")
+
 _TIE = 1e-9
 """Relative. Utilisations this close are equal within their errors, so the first is named."""
 
 
 class StationMeasures(Displayed):
-    """The long-run measures of a station, for one class or all. Each is found when it is read."""
+    """A station's measures under a law, for one class or all. Each is found when it is read."""
 
     def __init__(self, totals: AccountValues, name: str, job_class: str | None) -> None:
         stations = totals.ledger.stations
@@ -54,18 +57,23 @@ class StationMeasures(Displayed):
     @property
     def response_time(self) -> float:
         """The mean length of a visit, of all who get in."""
-        return self._ratio(self.customers, self._admitted())
+        return self._time_of("customers")
 
     @property
     def waiting_time(self) -> float:
         """The part of the response time that is not service."""
-        return self._ratio(self._sum("waiting"), self._admitted())
+        return self._time_of("waiting")
 
     @property
     def loss(self) -> float:
         """The share of arrivals that find no room, give up or are deleted."""
-        lost = self._sum("removed", "refused", "turned_away")
-        return self._ratio(lost, lost + self.throughput)
+        if self._totals.is_stationary:
+            lost = self._sum(*_LOSSES)
+            return self._ratio(lost, lost + self.throughput)
+        if not self._has(*_LOSSES):
+            return self._sum()
+        arrivals = self._arrivals()
+        return self._ratio(self._sum(*_LOSSES), self._totals.total(arrivals))
 
     @cached_property
     def waiting(self) -> Delay:
@@ -90,12 +98,38 @@ class StationMeasures(Displayed):
     def _sum(self, *fields: str) -> float:
         return self._totals.of(self._accounts, *fields)
 
+    def _has(self, *fields: str) -> bool:
+        return not all(is_absent(getattr(a, name)) for a in self._accounts for name in fields)
+
     def _admitted(self) -> float:
         return self._sum("served", "removed")
 
+    def _arrivals(self) -> list[Entry]:
+        """The flows of which the losses at the same time are a part."""
+        self._sum(*_LOSSES)  # it raises if they cannot be counted
+        if self._has("removed"):
+            raise self._long_run_only("customers give up or are deleted some time after they come")
+        if not all(account.arrivals for account in self._accounts):
+            raise self._long_run_only("customers wait for room before they come")
+        return [account.arrivals.total for account in self._accounts if account.arrivals]
+
+    def _long_run_only(self, cause: str) -> NoSuchMeasure:
+        return NoSuchMeasure(
+            f"at '{self.name}', {cause}, so the loss is known only in the long run"
+        )
+
+    def _time_of(self, field: str) -> float:
+        if not self._totals.is_stationary:
+            raise NoSuchMeasure(
+                "response and waiting times have a meaning only in the long run; ask them of "
+                "solve(network)"
+            )
+        return self._ratio(self._sum(field), self._admitted())
+
     def _ratio(self, amount: float, flow: float) -> float:
         if not flow:
-            raise NoSuchMeasure(f"no customer passes through '{self.name}' in the long run")
+            when = "in the long run" if self._totals.is_stationary else "at this time"
+            raise NoSuchMeasure(f"no customer passes through '{self.name}' {when}")
         return amount / flow
 
     def _delay(self, with_service: bool) -> Delay:
@@ -104,9 +138,9 @@ class StationMeasures(Displayed):
         station = self._totals.ledger.stations.get(self.name)
         if station is None or isinstance(self, _WholeNetwork):
             raise ModelError("the distribution of a time is known only at one FCFS station")
+        mean = self.response_time if with_service else self.waiting_time
         if isinstance(station.line, Unanswerable):
             raise ModelError(station.line.reason)
-        mean = self.response_time if with_service else self.waiting_time
         solution = self._totals.solution
         return tagged_delay(solution, self.name, station.line, self.job_class, with_service, mean)
 
@@ -126,7 +160,7 @@ class _WholeNetwork(StationMeasures):
             raise unknown("class", job_class, filter(None, ledger.circuits))
         self.name, self.job_class, self._totals = "network", job_class, totals
         circuit = ledger.circuits[job_class]
-        self._circuit = circuit if isinstance(circuit, Unanswerable) else circuit()
+        self._circuit = circuit() if isinstance(circuit, Deferred) else circuit
         self._accounts = [
             account
             for name, station in ledger.stations.items()
@@ -139,7 +173,10 @@ class _WholeNetwork(StationMeasures):
         if isinstance(self._circuit, Unanswerable):
             raise NoSuchMeasure(self._circuit.reason)
         for name in self._totals.ledger.bypassed:
-            if StationMeasures(self._totals, name, None)._sum("refused", "turned_away"):
+            skips = StationMeasures(self._totals, name, None)._sum("refused", "turned_away")
+            if not isinstance(skips, float):
+                raise NeedsValues(f"the network's flow is defined only if no one skips '{name}'")
+            if skips:
                 raise NoSuchMeasure(f"customers skip '{name}', so no one flow is the network's")
         if self._circuit is None:
             return self._sum("exits")
@@ -151,6 +188,12 @@ class _WholeNetwork(StationMeasures):
 
     def _admitted(self) -> float:
         return self.throughput + self._sum("removed", "refused")
+
+    def _arrivals(self) -> list[Entry]:
+        super()._arrivals()
+        if self._circuit is not None or self._has("refused") or self._totals.ledger.bypassed:
+            raise self._long_run_only("customers are lost some time after they come")
+        return [account.arrivals.external for account in self._accounts if account.arrivals]
 
 
 def measures_at(totals: AccountValues, name: Any, job_class: str | None) -> StationMeasures:

@@ -10,7 +10,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +28,7 @@ from sanpf.model.moves import Moves, Scaled
 from sanpf.model.queries import Reward
 from sanpf.model.states import NATURALS
 
-from .totals import LongRunLaw
+from .totals import Law
 
 Floats = NDArray[np.float64]
 
@@ -48,6 +48,14 @@ _MOST_ASKED = 200
 """States of a station. With more, one joint marginal is quicker than a mean for each."""
 _SPREAD = 12
 """Standard deviations of a Poisson count. Less than 1e-30 lies beyond them."""
+
+
+@runtime_checkable
+class _Factored(Protocol):
+    """The law behind a product form, which splits a mean without listing joint states."""
+
+    def mean_by(self, rate: Expression, key: Expression, size: int) -> Floats:
+        """The mean of ``rate * (key == k)`` for each k below `size`."""
 
 
 class Delay:
@@ -120,7 +128,7 @@ class Delay:
 
 
 def tagged_delay(
-    solution: LongRunLaw,
+    solution: Law,
     name: str,
     line: TaggedView,
     job_class: str | None,
@@ -166,7 +174,7 @@ def tagged_delay(
 class _Arrivals:
     """The states of a station that matter, as a `window`, and how many are `present` in each."""
 
-    def __init__(self, solution: LongRunLaw, line: TaggedView) -> None:
+    def __init__(self, solution: Law, line: TaggedView) -> None:
         self._solution, self._line, self._weighed = solution, line, dict[bytes, Floats]()
         if line.automaton is None:
             top = 8
@@ -181,17 +189,29 @@ class _Arrivals:
 
     def seen(self, classes: Sequence[TaggedClass]) -> Floats:
         """For each class, the chance that one who gets in is of it and finds each state."""
-        flows = np.zeros((len(classes), self.window.size))
-        for row, each in zip(flows, classes, strict=True):
-            for rate, chance in each.senders:
-                if rate.reads or rate.value:
-                    row += self._flows(rate) * chance.value
-            if self.window.space.finite:
-                row[self.present == self.present.max()] = 0
-            for rate, pattern in each.feedback.terms:
-                departures = Moves((Scaled(ONE, pattern),)).matrix(self.window)
-                row += self._flows(owned_by(rate, self._line.automaton or OWN)) @ departures
+        flows = np.array([self._found_by(each) for each in classes])
         return np.divide(flows, flows.sum())
+
+    def _found_by(self, tagged: TaggedClass) -> Floats:
+        """The flow of one class's arrivals, by the state that they find."""
+        line, window = self._line, self.window
+        if line.automaton is None and (self._solution._conserves_customers or not tagged.senders):
+            # By local balance, as many of a class find n customers as leave n behind.
+            leaving = self._flows(tagged.present) / np.maximum(self.present, 1)
+            return np.asarray(leaving @ line.drain.matrix(window))
+        is_birth_death = len(line.classes) == 1 and window.size == np.ptp(self.present) + 1
+        if is_birth_death and self._solution._conserves_customers:  # it holds in any network
+            return np.asarray(self._flows(ONE) @ line.drain.matrix(window))
+        flows = np.zeros(window.size)
+        for rate, chance in tagged.senders:
+            if rate.reads or rate.value:
+                flows += self._flows(rate) * chance.value
+        if window.space.finite:
+            flows[self.present == self.present.max()] = 0
+        for rate, pattern in tagged.feedback.terms:
+            departures = Moves((Scaled(ONE, pattern),)).matrix(window)
+            flows += self._flows(owned_by(rate, line.automaton or OWN)) @ departures
+        return flows
 
     def _flows(self, rate: Expression) -> Floats:
         """The mean of a rate, split by the station's state."""
@@ -203,22 +223,26 @@ class _Arrivals:
 
     def _split(self, rate: Expression) -> Floats:
         solution, window, name = self._solution, self.window, self._line.automaton
-        if name is None:
-            tests = (self._line.present == level for level in range(window.size))
-            return np.array([solution.reward(Reward(rate * here)) for here in tests])
-        if rate.reads <= {name}:
+        if name is not None and rate.reads <= {name}:
             return np.multiply(self._law, window.evaluate(rate))
+        key, places = self._line.present, window.level
+        if name is not None:
+            key = Variable(name, "@level")
+            if window.space.phases:
+                key = key * window.width + Variable(name, "@phase")
+                places = places * window.width + window.phase
+        if isinstance(factored := getattr(solution, "_law", None), _Factored):
+            return factored.mean_by(rate, key, int(places.max()) + 1)[places]
+        if name is None:
+            return np.array([solution.reward(Reward(rate * (key == int(k)))) for k in places])
         others = sorted(rate.reads - {name})
         if np.count_nonzero(self._law) > _MOST_ASKED and (window.space.finite or len(others) == 1):
             with suppress(TooLarge):
                 if (found := self._by_joint_law(rate, [name, *others])) is not None:
                     return found
-        level, phase = Variable(name, "@level"), Variable(name, "@phase")
         flows = np.zeros(window.size)
         for k in np.flatnonzero(self._law):
-            here = level == int(window.level[k])
-            here = here * (phase == int(window.phase[k])) if window.space.phases else here
-            flows[k] = solution.reward(Reward(rate * here))
+            flows[k] = solution.reward(Reward(rate * (key == int(places[k]))))
         return flows
 
     def _by_joint_law(self, rate: Expression, names: list[str]) -> Floats | None:

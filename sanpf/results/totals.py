@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sanpf.errors import ModelError
-from sanpf.model.accounts import Account, Entry, Ledger, is_nil
+from sanpf.model.accounts import Account, Entry, Ledger, is_absent, is_nil
 from sanpf.model.automaton import Automaton
 from sanpf.model.model import Model
 from sanpf.model.queries import LongRun, Reward, Unanswerable
@@ -19,8 +19,12 @@ from sanpf.model.states import Window
 _LEAST_DIFFERENCE = 1e-2
 """Share of the customers. If fewer wait, subtracting those in service would lose two digits."""
 
+NO_ROUTES = (
+    "the model gives visits and no routes, so its stations have measures only in the long run"
+)
 
-class LongRunLaw(Protocol):
+
+class Law(Protocol):
     """What the measures of stations need of a `Solution`."""
 
     network: Model
@@ -39,21 +43,36 @@ class NoSuchMeasure(ModelError):
     """A measure has no meaning here, or the accounts cannot give it."""
 
 
-class AccountValues:
-    """The values of a law's accounts, each found once."""
+class NeedsValues(NoSuchMeasure):
+    """Whether a measure has a meaning depends on the law, so it is no formula of queries."""
 
-    def __init__(self, solution: LongRunLaw) -> None:
+
+class AccountValues:
+    """The values of a law's accounts, each found once.
+
+    Attributes
+    ----------
+    is_stationary
+        Whether the law is known to be the long-run one, under which flows in and out balance.
+    """
+
+    def __init__(self, solution: Law) -> None:
         self.solution, self.ledger = solution, solution.network.ledger
         if not self.ledger.stations:
             raise ModelError("the network has no stations; build it with sanpf.stations.assemble")
-        if solution._time is not None:
-            raise ModelError("station measures are long-run ones; ask them of solve(network)")
-        self._conserves = solution._conserves_customers
+        self.is_stationary = solution._time is None
+        if self.ledger.visits_only and not self.is_stationary:
+            raise ModelError(NO_ROUTES)
+        self._conserves = self.is_stationary and solution._conserves_customers
         self._known: dict[Entry, float] = {}
 
     def of(self, accounts: Sequence[Account], *fields: str) -> float:
         """The sum of these fields over these accounts."""
         return math.fsum(self._field(account, name) for account in accounts for name in fields)
+
+    def total(self, entries: Sequence[Entry]) -> float:
+        """The sum of these entries."""
+        return math.fsum(map(self._value, entries))
 
     def _field(self, account: Account, name: str) -> float:
         short = account.shortcut
@@ -86,14 +105,23 @@ class AccountValues:
 class AccountQueries(AccountValues):
     """The accounts as queries, so that a measure made from them can be swept or proved."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self.ledger = ledger
+    def __init__(self, ledger: Ledger, is_stationary: bool) -> None:
+        self.ledger, self.is_stationary = ledger, is_stationary
 
     def of(self, accounts: Sequence[Account], *fields: str) -> Any:
-        total: Any = 0.0
-        for entry in (getattr(account, name) for account in accounts for name in fields):
+        return self.total([getattr(account, name) for account in accounts for name in fields])
+
+    def total(self, entries: Sequence[Entry]) -> Any:
+        terms = []
+        for entry in entries:
             if isinstance(entry, Unanswerable):
                 raise NoSuchMeasure(entry.reason)
-            if entry.firings or entry.rate.reads or entry.rate.value:
-                total = LongRun(entry) if total == 0 else total + LongRun(entry)
-        return total or LongRun(Reward())
+            if not is_absent(entry):
+                terms.append(LongRun(entry))
+        return _sum_of(terms) if terms else LongRun(Reward())
+
+
+def _sum_of(terms: Sequence[Any]) -> Any:
+    """By halves, since each addition copies its operands."""
+    half = len(terms) // 2
+    return _sum_of(terms[:half]) + _sum_of(terms[half:]) if half else terms[0]

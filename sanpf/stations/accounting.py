@@ -7,19 +7,20 @@ its senders, leaves out arrivals from outside, and counts those who are lost.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 
 from descriptors.graphs import components, graph_of
 from sanpf.model.accounts import (
     Account,
+    Arrivals,
     Deferred,
     Entry,
     Ledger,
+    OnDemand,
     Shortcut,
     StationAccounts,
     TaggedView,
@@ -51,8 +52,8 @@ def ledger_of(
     served = {station.name: station for station in stations if station._duties}
     classes = dict.fromkeys(c for station in served.values() for c in station._duties if c)
     return Ledger(
-        _OnDemand(served, lambda name: books().accounts(served[name])),
-        _OnDemand([None, *classes], lambda c: books().circuit([*served.values()], c, occupied)),
+        OnDemand(served, lambda name: books().accounts(served[name])),
+        OnDemand([None, *classes], lambda c: books().circuit([*served.values()], c, occupied)),
         dict(caveat for station in served.values() for caveat in _caveats(station)),
         tuple(dict.fromkeys(c.source.station.name for c in connections if is_bypass(c.source))),
         tuple(station.name for station in stations if station._stands_in),
@@ -78,27 +79,6 @@ def _closed_classes(
     for part, (_, duty) in zip(parts, duties, strict=True):
         counts[part].append(duty.present)
     return (apply("add", *own) for part, own in counts.items() if part != fed)
-
-
-class _OnDemand(Mapping[Any, Any]):
-    """Values that are made when first read, since most solves of a large network read none."""
-
-    def __init__(self, keys: Iterable[Any], make: Callable[[Any], Any]) -> None:
-        self._keys, self._make = dict.fromkeys(keys), cache(make)
-
-    def __getitem__(self, key: Any) -> Any:
-        if key not in self._keys:
-            raise KeyError(key)
-        return self._make(key)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._keys)
-
-    def __len__(self) -> int:
-        return len(self._keys)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
 
 
 class _Books(Admission):
@@ -135,9 +115,11 @@ class _Books(Admission):
             if isinstance(refused, Reward) and not refused.firings:
                 sent = self._effect(target, refuses, lambda sender: not sender._duties)
                 turned_away = _added([sent, Reward(duty.outside * refuses(station.count()))])
+        arrivals = None
         try:
             if (lost := self.lost(target)) is not ZERO:
                 turned_away = _added([turned_away, Reward(lost)])
+            arrivals = self._arrivals(target, duty, lost)
         except MetTwice as error:
             turned_away = Unanswerable(f"{error}, so its losses cannot be counted")
         removed = _added(
@@ -160,7 +142,16 @@ class _Books(Admission):
         waiting = duty.present - duty.busy if duty.waiting is None else duty.waiting
         busy = duty.busy / where(servers > 0, servers, 1)
         counts = Reward(duty.present), Reward(waiting), Reward(busy)
-        return Account(*counts, served, exits, removed, refused, turned_away, shortcut)
+        return Account(*counts, served, exits, removed, refused, turned_away, shortcut, arrivals)
+
+    def _arrivals(self, port: Port, duty: Duty, lost: Expression) -> Arrivals | None:
+        """None if some wait at their senders for room, since the input does not count those."""
+        senders = [(source, chance) for source, _, chance in self.into[port]]
+        if port.station._holds_back and any(source.station._duties for source, _ in senders):
+            return None
+        streams = [self.rate(s) * chance for s, chance in senders if not s.station._duties]
+        total = Reward(duty.outside + lost, {port.name: ONE} if senders else {})
+        return Arrivals(total, Reward(apply("add", duty.outside, *streams)))
 
     def _served(self, output: Port) -> Entry:
         """The flow of an output's timed moves that nothing blocks."""

@@ -118,7 +118,10 @@ class FCFS(WithClasses):
         servers = as_expression(self._servers)
         is_fixed = all(service._mean() is not None for service in self.services.values())
         if is_fixed and not servers.reads:
-            classes = {c: TaggedClass(service._stages()) for c, service in self.services.items()}
+            classes = {
+                c: TaggedClass(service._stages(), ZERO if automaton else self.count(c))
+                for c, service in self.services.items()
+            }
             self._line = TaggedView(automaton, self.count(), servers, drain, ZERO, classes)
 
     def _draw(self, front: Rows, shares: Mapping[str | None, Expression]) -> None:

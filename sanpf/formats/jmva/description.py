@@ -97,6 +97,10 @@ class Description:
             raise self.document.error(element, f"{constant} is {value:g}; it must be 0 or more")
         return value
 
+    def reference(self, job: str) -> str:
+        """The station at which a closed class's cycles are counted."""
+        return self.classes[job].reference or next(iter(self.centres))
+
     def _named(self, parent: Element, *tags: str) -> dict[str, Element]:
         found: dict[str, Element] = {}
         for element in self.document.children(parent, *tags):

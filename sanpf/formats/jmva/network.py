@@ -16,6 +16,7 @@ from sanpf.model.queries import Derived, LongRun, Query, Reward
 from sanpf.model.states import NATURALS
 from sanpf.model.synchronisations import Active, Passive, Synchronisation
 
+from .accounts import ledger_of
 from .description import Description
 from .service import service_of
 
@@ -75,7 +76,9 @@ class QueueingNetwork:
                 "their names",
             )
         counters = list(automata.values()) or [Automaton("network", states=1)]
-        return Model(counters, entries, initial, results=dict(results))
+        model = Model(counters, entries, initial, results=dict(results))
+        model.ledger = ledger_of(self._description, self._services, self._count, self._flow)
+        return model
 
     def _is_still(self, job: str) -> bool:
         """A closed class with one station never changes its count, so it needs no automaton."""
@@ -118,7 +121,7 @@ class QueueingNetwork:
         each, centres = self._classes[job], self._description.centres
         if not (each.closed and each.load):
             return 1
-        reference = each.reference or next(iter(centres))
+        reference = self._description.reference(job)
         visits = centres[reference].visits[job]
         if not visits:
             self._description.document.warn(

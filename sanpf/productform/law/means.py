@@ -13,13 +13,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from sanpf.errors import NotConverged, TooLarge
 from sanpf.model.enclosures import vanishes
-from sanpf.model.expressions import ONE, Apply, Expression, Variable, apply, as_condition
+from sanpf.model.expressions import ONE, ZERO, Apply, Expression, Variable, apply, as_condition
 from sanpf.model.expressions.linear import addends
 from sanpf.model.expressions.operators import OPERATORS, multiply
 from sanpf.model.expressions.ranges import is_level
@@ -43,6 +43,9 @@ _CANCELLING = 1e-3
 """A sum over the sum of its terms' sizes. Below it, their errors of 1e-11 would pass 1e-8."""
 _MOST_JOINED = 4
 """Infinite factors. The joint table of more would pass the limit on rows."""
+
+
+Value = TypeVar("Value", float, Floats)
 
 
 class Profile(Variable):
@@ -92,6 +95,7 @@ class ProductLaw:
             if all(f.finite or isinstance(f, SharedFactor) for f in constraint.factors)
         }
         self._block_means: dict[tuple[Factor, tuple[int, ...]], float] = {}
+        self._pooled_means: dict[bytes, float] = {}
 
     def normaliser(
         self, constraint: Constraint, depth: float = FIRST_DEPTH, beyond: int = 0
@@ -122,7 +126,57 @@ class ProductLaw:
                 means = [self._mean(apply("add", *group)) for group in groups]
         return math.fsum(means)
 
+    def mean_by(self, rate: Expression, key: Expression, size: int) -> Floats:
+        """The mean of ``rate * (key == k)`` for each k below `size`, in one pass.
+
+        The key is a natural number, and no term of the rate is negative.
+        """
+        return sum(
+            (sign * self._mean_by(term, key, size) for sign, term in addends(rate)), np.zeros(size)
+        )
+
+    def _mean_by(self, term: Expression, key: Expression, size: int) -> Floats:
+        (scale, term), tied = self._pooled(term, key), []
+        *others, (*own, _) = self.apart([*term.factors(), key])
+        for part in (apply("mul", *group) for group in others):
+            if self.factors_read(part).isdisjoint(self.constraint_of):
+                scale *= self.mean(part)
+            else:
+                tied.append(part)
+        near = apply("mul", *own)
+        whole = apply("mul", near, *tied, key)
+        return scale * self._settled(whole, lambda sums: sums.mean_by(near, tied, key, size))
+
+    def _pooled(self, product: Expression, *asked: Expression) -> tuple[float, Expression]:
+        """A share of a product with the same mean, that tells fewer of a station's counters apart.
+
+        Given the total of the counters that the rest reads alike, each has a fixed share of it.
+        """
+        share, read = 1.0, sorted(self.factors_read(product), key=lambda f: f.automata)
+        for station in (each for each in read if isinstance(each, SharedFactor)):
+            operands = finest_factors(product)
+            for k, counter in enumerate(operands):
+                if not is_level(counter) or (name := min(counter.reads)) not in station.counters:
+                    continue
+                rest = [o for o in operands[:k] + operands[k + 1 :] if not _is_occupied(o, name)]
+                place = station.counters.index(name)
+                block = next((b for b in station.blocks([*rest, *asked]) if place in b), ())
+                if len(block) > 1 and any(name in each.reads for each in (*rest, *asked)):
+                    total = apply("add", *(Variable(station.counters[p]) for p in block))
+                    share *= math.exp(station.log_loads[place] - station.log_load(block))
+                    product = apply("mul", total, *rest)
+                    break
+        return share, product
+
     def _mean(self, expression: Expression) -> float:
+        share, pooled = self._pooled(expression) if len(expression.reads) > 1 else (1, expression)
+        if pooled is expression or any(isinstance(each, Profile) for each in pooled.variables):
+            return share * self._product_mean(pooled)
+        if pooled.digest not in self._pooled_means:  # the other classes will ask for the same
+            self._pooled_means[pooled.digest] = self._product_mean(pooled)
+        return share * self._pooled_means[pooled.digest]
+
+    def _product_mean(self, expression: Expression) -> float:
         if is_level(expression):
             (factor,) = self.factors_read(expression)
             if isinstance(factor, SharedFactor):
@@ -171,26 +225,40 @@ class ProductLaw:
         return share * self._block_means[station, block]
 
     def _settled_mean(self, expression: Expression) -> float:
+        return self._settled(expression, lambda sums: sums.mean(expression))
+
+    def _settled(
+        self, expression: Expression, summed: Callable[[_Sums], tuple[Value, float]]
+    ) -> Value:
+        """A sum over the states that an expression reads, with tails as deep as it needs."""
         if self._is_finite(expression):
-            return self.finite_sums.mean(expression)[0]
-        last, beyond = math.nan, self._last_feature(expression)
+            return summed(self.finite_sums)[0]
+        last: Value | None = None
+        beyond = self._last_feature(expression)
         for depth in _DEPTHS:
             try:
-                value, size = _Sums(self, depth, beyond).mean(expression)
+                value, size = summed(_Sums(self, depth, beyond))
             except TooLarge:
                 spaces = self.cooperation.model.space
-                if last == 0 and vanishes(_without_profiles(expression), spaces, beyond + 1):
+                is_zero = last is not None and not np.any(last)
+                if is_zero and vanishes(_without_profiles(expression), spaces, beyond + 1):
                     break
                 raise
-            if size > 0 and abs(value - last) <= 1e-10 * size:
+            if last is not None and size > 0 and np.abs(value - last).sum() <= 1e-10 * size:
                 return value
             last = value
-        if last == 0:
-            return 0.0
+        if last is not None and not np.any(last):
+            return last
         raise NotConverged(f"the mean of {expression} does not settle as more levels are added")
 
     def _last_feature(self, expression: Expression) -> int:
-        return last_feature(_without_profiles(expression), self.cooperation.model.space)
+        """The first counter of a block stands for all of it, as in the station's table."""
+        stations = (f for f in self.factors_read(expression) if isinstance(f, SharedFactor))
+        empty = {s.counters[p] for s in stations for b in s.blocks([expression]) for p in b[1:]}
+        plain = _without_profiles(expression)
+        if empty:
+            plain = plain.substitute(lambda leaf: ZERO if leaf.reads & empty else None)
+        return last_feature(plain, self.cooperation.model.space)
 
     def _is_finite(self, expression: Expression) -> bool:
         factors = self.factors_read(expression)
@@ -344,6 +412,17 @@ class _Sums:
         starts = {key: Partial(axes, np.abs(table)) for key, (axes, table) in starts.items()}
         return value, self._total(parts, starts)
 
+    def mean_by(
+        self, near: Expression, apart: Sequence[Expression], key: Expression, size: int
+    ) -> tuple[Floats, float]:
+        """The mean of a product by the value of a key, and in all. Only `near` shares factors."""
+        rows, (amount, place) = self._listed([near, key])
+        joint = merged(rows._replace(value=place, weight=multiply(rows.weight, amount)))
+        for part in apart:
+            joint = merged(joined(joint, _as_weights(self._values(part)), np.add))
+        means = np.bincount(joint.value.astype(np.int64), self.complete(joint), size).astype(float)
+        return means[:size], float(np.abs(means).sum())
+
     def _by_totals(
         self, expression: Expression
     ) -> tuple[list[Expression], dict[Constraint, Partial]]:
@@ -381,9 +460,7 @@ class _Sums:
             return float(multiply(self.complete(parts[0], starts), parts[0].value).sum())
         joint = NOTHING
         for rows in parts:
-            weight = multiply(rows.weight, rows.value)
-            rows = merged(rows._replace(value=np.zeros(len(weight)), weight=weight))
-            joint = merged(joined(joint, rows, np.add))
+            joint = merged(joined(joint, _as_weights(rows), np.add))
         return float(self.complete(joint, starts).sum())
 
     def _values(self, expression: Expression) -> Distribution:
@@ -397,9 +474,13 @@ class _Sums:
                 return reduce(lambda left, right: merged(applied(name, left, right)), parts)
             if len(groups) == len(operands) <= 2:
                 return applied(name, *(merged(self._values(part)) for part in operands))
-        weighed = {
-            f: self.weigh(f, [expression]) for f in sorted(factors, key=lambda f: f.automata)
-        }
+        rows, (value,) = self._listed([expression])
+        return rows._replace(value=value)
+
+    def _listed(self, asked: Sequence[Expression]) -> tuple[Distribution, list[Floats]]:
+        """The joint states of the factors that some expressions read, and their values there."""
+        factors = frozenset().union(*map(self.law.factors_read, asked))
+        weighed = {f: self.weigh(f, asked) for f in sorted(factors, key=lambda f: f.automata)}
         joint, places = _crossed([rows for _, rows in weighed.values()])
         place_of = dict(zip(weighed, places, strict=True))
 
@@ -414,7 +495,21 @@ class _Sums:
                 column = window.column(variable)
             return column[table.states[number][place_of[factor]]]
 
-        return joint._replace(value=np.broadcast_to(expression.evaluate(read), len(joint.value)))
+        return joint, [np.broadcast_to(each.evaluate(read), len(joint.value)) for each in asked]
+
+
+def _as_weights(rows: Distribution) -> Distribution:
+    """With each value taken into its weight."""
+    weight = multiply(rows.weight, rows.value)
+    return merged(rows._replace(value=np.zeros(len(weight)), weight=weight))
+
+
+def _is_occupied(test: Expression, counter: str) -> bool:
+    """Whether it says only that this counter is not 0."""
+    if not isinstance(test, Apply) or test.operator not in ("gt", "ge") or test.reads != {counter}:
+        return False
+    count, bound = test.operands
+    return is_level(count) and not bound.reads and bound.value == (test.operator == "ge")
 
 
 def _without_profiles(expression: Expression) -> Expression:
