@@ -153,7 +153,7 @@ def check_lines(parts: Iterable[Station], connections: Iterable[Connection]) -> 
             raise ModelError(
                 f"station '{queue.name}' no longer fits its neighbours in the line; change only "
                 "its rates, or build the line from Buffer stations whose full is 'wait'"
-            )
+            ).at(station=queue.name)
 
 
 def _read(item: Item, kind: str, names: Names, space: Any) -> Any:

@@ -1,27 +1,18 @@
-"""Errors and warnings as data, each with its place in the model.
-
-Messages name things in one way throughout sanpf, as in "automaton 'a'" and "in state 3". A name
-counts only if the model has it.
-"""
+"""Errors and warnings as JSON, each with its place in the client's model."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Mapping
+from pathlib import PurePath
 from typing import Any
 
 from sanpf.document.items import DocumentError
-from sanpf.errors import SanpfError, with_kind
+from sanpf.errors import Place, SanpfError, TooLarge, kind_name, place_of
 from sanpf.model.model import Model
 
-_IN_FILE = re.compile(r"(model|properties)\.\w+:(\d+):(\d+): ")
-_QUOTED = re.compile(r"(?:(\w+) )?'(.+?)'(?!\w)")
-_BRACKETED = r"\((?:[^()]|\([^()]*\))*\)"
-_STATE = re.compile(
-    rf"\b(?:in|of|enters) state ({_BRACKETED}|.+?(?=$|[,;]|: | (?:but|sums?|and|its|it) ))"
-)
-_ASSIGNMENT = re.compile(rf"(?:^|, )([^=]+)=({_BRACKETED}|[^,]*)")
-_ACTIONS = ("domino", "event", "label")
+_SECTIONS = {"stations": "station", "automata": "automaton", "synchronisations": "synchronisation"}
+
+Records = dict[tuple[str, str], str]
+"""By role and name, the pointer of a record."""
 
 
 def problem(kind: str, message: str, **place: Any) -> dict[str, Any]:
@@ -33,21 +24,12 @@ def located(
     fault: BaseException | str, document: Any = None, network: Model | None = None
 ) -> dict[str, Any]:
     """The problem for an error, or for a warning's text."""
-    kind = with_kind(fault).partition(":")[0] if isinstance(fault, SanpfError) else "SanpfWarning"
-    message = fault.reason if isinstance(fault, DocumentError) else str(fault)
-    if found := _IN_FILE.match(message):
-        place = {"file": found[1], "line": int(found[2]), "column": int(found[3])}
-        return problem(kind, message, **place)
-    records = _records(document)
-    place = _named(message, records, network)
-    pointer = fault.pointer if isinstance(fault, DocumentError) else ""
-    for (role, name), start in records.items():
-        if f"{pointer}/".startswith(f"{start}/"):
-            place[role] = name
-            place |= {} if role == "synchronisation" else {"node": name}
-    named = ((role, place.get(role)) for role in ("station", "automaton", "synchronisation"))
-    pointer = pointer or next((records[key] for key in named if key in records), "")
-    return problem(kind, message, **place, **({"pointer": pointer} if pointer else {}))
+    kind = kind_name(fault) if isinstance(fault, SanpfError) else "SanpfWarning"
+    message = fault.reason if isinstance(fault, DocumentError) else fault
+    found = problem(kind, str(message), **_in_model(place_of(fault), _records(document), network))
+    if isinstance(fault, TooLarge):
+        found |= {"needed": fault.needed, "available": fault.available, "unit": fault.unit}
+    return found
 
 
 def owners(network: Model) -> dict[str, str]:
@@ -56,11 +38,10 @@ def owners(network: Model) -> dict[str, str]:
     return {name: call.name for call in calls for name in call.automata}
 
 
-def _records(document: Any) -> dict[tuple[str, Any], str]:
-    """The pointer of each named record. The document may be faulty in any way."""
-    found: dict[tuple[str, Any], str] = {}
-    sections = {"stations": "station", "automata": "automaton"}
-    for section, role in (sections | {"synchronisations": "synchronisation"}).items():
+def _records(document: Any) -> Records:
+    """The document may be faulty in any way."""
+    found: Records = {}
+    for section, role in _SECTIONS.items():
         records = document.get(section) if isinstance(document, dict) else None
         for number, record in enumerate(records if isinstance(records, list) else ()):
             name = record.get("name", record.get("label")) if isinstance(record, dict) else None
@@ -69,40 +50,44 @@ def _records(document: Any) -> dict[tuple[str, Any], str]:
     return found
 
 
-def _named(
-    message: str, records: Mapping[tuple[str, Any], str], network: Model | None
-) -> dict[str, Any]:
-    known = {role: {n for r, n in records if r == role} for role in ("station", "automaton")}
-    actions = {name for role, name in records if role == "synchronisation"}
+def _in_model(given: Place, records: Records, network: Model | None) -> dict[str, Any]:
+    """A place with its node and its pointer, in the names that the client's model has."""
+    place = _named(given, records, network)
+    if node := place.get("station", place.get("automaton")):
+        place["node"] = node
+    for (role, name), start in records.items():
+        if f"{given.pointer}/".startswith(f"{start}/"):
+            place |= {role: name} if role == "synchronisation" else {role: name, "node": name}
+    if "automaton" not in place or given.automaton not in (None, place["automaton"]):
+        place.pop("states", None)
+    for role in _SECTIONS.values():
+        if pointer := records.get((role, place.get(role, ""))):
+            place.setdefault("pointer", pointer)
+    return place | ({"file": PurePath(given.file).stem} if given.file else {})
+
+
+def _named(given: Place, records: Records, network: Model | None) -> dict[str, Any]:
+    """A place with its automaton's station, and without what reductions and routes made up."""
     owner = owners(network) if network else {}
+    known = {*records, *(("station", name) for name in owner.values())}
+    place = given.as_dict()
     if network:
-        known["automaton"] |= {automaton.name for automaton in network.automata}
-        known["station"] |= set(owner.values())
-        actions |= set(network.actions)
-    place: dict[str, Any] = {}
-    for word, name in _QUOTED.findall(message):
-        heads = [s for s in known["station"] if f"{name}.".startswith(f"{s}.")]
-        station = owner.get(name) or max(heads, key=len, default=None)
-        is_automaton = word == "automaton" or (word != "station" and name in known["automaton"])
-        if name in actions and (word in _ACTIONS or not is_automaton):
-            place.setdefault("synchronisation", name)
-        elif word in _ACTIONS or "node" in place:
-            continue
-        elif is_automaton and name in known["automaton"] and name not in owner:
-            place |= {"automaton": name, "node": name}
-        elif station:
-            place |= {"station": station, "node": station} | (
-                {"automaton": name} if is_automaton else {}
-            )
-    for state in dict.fromkeys(_STATE.findall(message)):
-        if joint := _joint(state, known["automaton"]):
-            place.setdefault("joint", joint)
-        elif "automaton" in place:
-            place.setdefault("states", []).append(state)
-    return place
+        known |= {("automaton", name) for name in network.automata_by_name}
+        known |= {("synchronisation", name) for name in network.actions}
+        if not given.joint.keys() <= network.automata_by_name.keys():
+            del place["joint"]
+    role = "automaton" if given.automaton else "synchronisation"
+    name = place.get(role, "")
+    station = owner.get(name) if given.automaton else None
+    if (role, name) not in known and (station := _stem(name, known)) and not network:
+        known.add((role, name))
+    if station:
+        place.setdefault("station", station)
+    absent = {role for role in _SECTIONS.values() if (role, place.get(role)) not in known}
+    return {key: part for key, part in place.items() if key not in absent}
 
 
-def _joint(state: str, automata: Collection[str]) -> dict[str, str]:
-    """By automaton, its part of a state that is written as (a=1, b=up)."""
-    pairs = _ASSIGNMENT.findall(state[1:-1].removesuffix(", ...")) if state[0] == "(" else []
-    return dict(pairs) if all(name in automata for name, _ in pairs) else {}
+def _stem(name: str, known: set[tuple[str, str]]) -> str | None:
+    """The station that a part such as ``cpu.edit`` is named after."""
+    stems = (s for role, s in known if role == "station" and f"{name}.".startswith(f"{s}."))
+    return max(stems, key=len, default=None)

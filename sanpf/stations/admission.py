@@ -27,6 +27,7 @@ class MetTwice(ModelError):
 
     def __init__(self, station: Station) -> None:
         super().__init__(f"a chain of moves may meet station '{station.name}' twice")
+        self.at(station=station.name)
 
 
 class Admission:

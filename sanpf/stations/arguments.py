@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from sanpf.errors import ModelError, UnknownOption
+from sanpf.errors import Message, ModelError, UnknownOption
 from sanpf.model.checks import NoNumber, unknown
 from sanpf.model.expressions import Expression, as_expression
 
@@ -47,6 +47,11 @@ def checked_call(function: Callable[Arguments, Made]) -> Callable[Arguments, Mad
     return call
 
 
+def station_title(name: str) -> Message:
+    """What messages call a station."""
+    return Message(f"station '{name}'", station=name)
+
+
 def whole_number(value: Any, station: str, what: str, least: int = 0) -> int:
     """A count of customers or of places."""
     number = float(value) if isinstance(value, numbers.Real | Expression) else -1.0
@@ -54,16 +59,18 @@ def whole_number(value: Any, station: str, what: str, least: int = 0) -> int:
         bound = f", at least {least}" * bool(least)
         raise ModelError(
             f"station '{station}': {what} is {value!r}; it must be a whole number{bound}"
-        )
+        ).at(station=station)
     return int(number)
 
 
 def amount(value: Any, place: str, what: str) -> Expression:
     """A rate, a time or a number of servers."""
     if isinstance(value, NoNumber):
-        raise ModelError(f"{place}: {what}: {value._meant()}")
+        raise ModelError(f"{place}: {what}: {value._meant()}").at(place)
     if not isinstance(value, numbers.Real | Expression):
-        raise ModelError(f"{place}: {what} is {value!r:.60}; give a number or an expression")
+        raise ModelError(f"{place}: {what} is {value!r:.60}; give a number or an expression").at(
+            place
+        )
     return as_expression(value)
 
 
@@ -71,15 +78,17 @@ def positive(value: Any, place: str, what: str) -> Expression:
     """A number or a parameter above 0."""
     number = amount(value, place, what)
     if number.reads or not 0 < number.value < np.inf:
-        raise ModelError(f"{place}: {what} is {number}; it must be a number above 0")
+        raise ModelError(f"{place}: {what} is {number}; it must be a number above 0").at(place)
     return number
 
 
 def server_count(value: Any, station: str) -> Expression:
     """A number of servers, which may follow a parameter or a state."""
     if isinstance(value, numbers.Real) and not float(value) >= 1:
-        raise ModelError(f"station '{station}': servers is {value}; it must be at least 1")
-    return amount(value, f"station '{station}'", "servers")
+        raise ModelError(f"station '{station}': servers is {value}; it must be at least 1").at(
+            station=station
+        )
+    return amount(value, station_title(station), "servers")
 
 
 def listed(values: Any, what: str, each: str) -> list[Any]:

@@ -17,7 +17,15 @@ from sanpf.model.moves import DOWN, UP, Moves
 from sanpf.model.states import NATURALS
 from sanpf.network import Network
 
-from .arguments import checked_call, column, listed, positive, queue_names, whole_number
+from .arguments import (
+    checked_call,
+    column,
+    listed,
+    positive,
+    queue_names,
+    station_title,
+    whole_number,
+)
 from .connections import assemble, connect
 from .coxian import Coxian
 from .station import ARRIVAL, DEPARTURE, Duty, InputRule, Station, StationAutomaton, capacity_test
@@ -46,7 +54,7 @@ class _LineQueue(Station):
             local, self._refuses = local.where(self._present < capacity), capacity_test(capacity)
         states = NATURALS if capacity is None else capacity + behind + 1
         self.components[due.automaton] = StationAutomaton(states, local)
-        rate = positive(rate, f"station '{name}'", "the rate of service")
+        rate = positive(rate, station_title(name), "the rate of service")
         self.outputs[DEPARTURE] = [(due.automaton, rate * busy * DOWN)]
         self.inputs[ARRIVAL] = [InputRule(due.automaton, UP)]
         serving = Coxian([rate])._working([busy], busy)

@@ -45,7 +45,7 @@ def remainder(place: str, chances: Sequence[Expression]) -> Expression:
     """What the chances leave of 1."""
     left = 1 - sum(chances, as_expression(0))
     if left.value < -ROW_TOLERANCE:
-        raise ModelError(f"{place} sum to {1 - left.value:.12g}; they may not pass 1")
+        raise ModelError(f"{place} sum to {1 - left.value:.12g}; they may not pass 1").at(place)
     return left
 
 
@@ -86,7 +86,8 @@ def check_circulation(
         others = f" or {len(empty) - 1} more" * (len(empty) > 1)
         warn(
             f"no customer ever gets to station '{empty[0]}'{others}; connect it, or give it "
-            "arrivals or customers"
+            "arrivals or customers",
+            station=empty[0],
         )
     return checks
 
@@ -101,10 +102,12 @@ def _check_chances(place: str, chances: Sequence[Expression], is_timed: bool, cl
     if closed:
         message = f"{fault}, and no customer arrives, so in the long run all are gone; {mend}"
         if len(chances) > 1 and left.value <= _ROUNDING and (exact or not left.parameters):
-            raise ModelError(f"{message}, or connect the rest to a station that takes them away")
-        warn(f"{message} to keep the network closed")
+            raise ModelError(
+                f"{message}, or connect the rest to a station that takes them away"
+            ).at(place)
+        warn(f"{message} to keep the network closed", place)
     elif exact:
-        warn(f"{fault}, so the rest leaves the network; if none should, {mend}")
+        warn(f"{fault}, so the rest leaves the network; if none should, {mend}", place)
 
 
 def _unrounded(chances: Sequence[float]) -> list[Fraction] | None:

@@ -47,7 +47,9 @@ class WithClasses(Station):
         self._begin(name)
         given = service if isinstance(service, Mapping) else {None: service}
         if not given or not all(c is None or (c and isinstance(c, str)) for c in given):
-            raise ModelError(f"station '{name}': give each class's service under its name")
+            raise ModelError(f"station '{name}': give each class's service under its name").at(
+                station=name
+            )
         self.services = {c: as_service(s, name) for c, s in given.items()}
         self.kinds = [(c, stage) for c, s in self.services.items() for stage in range(len(s.rates))]
         held: Any = customers if isinstance(customers, Mapping) else {None: customers}
@@ -56,7 +58,7 @@ class WithClasses(Station):
             raise ModelError(
                 f"station '{name}': there is no class for customers={customers!r:.60}; give a "
                 f"dict by class, such as {{{next(iter(given))!r}: 5}}"
-            )
+            ).at(station=name)
         self.customers = {self._known(c): count for c, count in counts.items() if count}
         self._rows: Rows | None = None
         self._behind: dict[str | None, str] = {}
@@ -69,7 +71,7 @@ class WithClasses(Station):
     def _known(self, customer_class: str | None) -> str | None:
         if not isinstance(customer_class, str | None) or customer_class not in self.services:
             error = unknown("class", customer_class, (c for c in self.services if c))
-            raise ModelError(f"station '{self.name}': {error}")
+            raise ModelError(f"station '{self.name}': {error}").at(station=self.name)
         return customer_class
 
     def _kinds_of(self, customer_class: str | None) -> list[Kind]:
@@ -187,7 +189,9 @@ class WithClasses(Station):
         """List all the customers. One who finds it full is lost, or if it `skips`, departs."""
         room = whole_number(capacity, self.name, "the capacity")
         if sum(self.customers.values()) > room or room < 1:
-            raise ModelError(f"station '{self.name}': the capacity {room} is too small")
+            raise ModelError(f"station '{self.name}': the capacity {room} is too small").at(
+                station=self.name
+            )
         start = arrange(tuple((c, 0) for c, n in self.customers.items() for _ in range(n)))
         rules = Discipline(lambda row, _: len(row) < room, arrange, serving)
         self._list(suffix, rules, start, {c: c or DEPARTURE for c in self.services if skips})
@@ -283,6 +287,6 @@ class LCFS(WithClasses):
             raise TooLarge(
                 f"station '{name}' has over {MOST_ROWS:,} stacks; lower its capacity, or use "
                 "PS, whose numbers of customers have the same stationary law"
-            )
+            ).at(station=name)
         self._bound("stack", capacity, slice(-1, None), lambda row: row, skips=True)
         self.stacks = self._rows and self._rows.rows

@@ -43,14 +43,16 @@ def connect(source: Station | Port, target: Station | Port, probability: Any = 1
         labels = station.inputs if ends else station.outputs
         if label not in labels and (ends or label not in station.sends):
             kind, known = ("input", list(labels)) if ends else ("output", station.sends)
-            raise ModelError(f"station '{station.name}': {unknown(kind, label, known)}")
+            raise ModelError(f"station '{station.name}': {unknown(kind, label, known)}").at(
+                station=station.name
+            )
         ends.append(Port(station, label))
     chance = as_expression(probability)
     if chance.reads or not 0 <= chance.value <= 1 + ROW_TOLERANCE:
         raise ModelError(
             f"the chance of going from '{ends[0].station.name}' to '{ends[1].station.name}' is "
             f"{chance}; it must be a number from 0 to 1"
-        )
+        ).at(station=ends[0].station.name)
     return Connection(ends[0], ends[1], chance)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from sanpf.errors import ModelError, TooLarge
 from sanpf.model.expressions import LEVEL, ONE, ZERO, Expression, apply, as_expression
 
-from .arguments import amount, checked_call, listed, positive
+from .arguments import amount, checked_call, listed, positive, station_title
 
 _MOST_STAGES = 1000
 """Stages of a fitted service. Each is a phase or a counter, and solves with more take minutes."""
@@ -107,5 +107,7 @@ def as_service(service: Any, station: str) -> Coxian:
     if isinstance(service, Coxian):
         return service
     if isinstance(service, Mapping):
-        raise ModelError(f"station '{station}' has no classes; use FCFS for a dict of services")
-    return Coxian([amount(service, f"station '{station}'", "the rate of service")])
+        raise ModelError(f"station '{station}' has no classes; use FCFS for a dict of services").at(
+            station=station
+        )
+    return Coxian([amount(service, station_title(station), "the rate of service")])

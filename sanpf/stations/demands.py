@@ -11,7 +11,7 @@ from sanpf.model.checks import unknown
 from sanpf.model.expressions import Expression
 from sanpf.network import Network
 
-from .arguments import amount, checked_call, positive
+from .arguments import amount, checked_call, positive, station_title
 from .classes import IS, PS
 from .connections import assemble, connect
 from .sources import Source
@@ -49,13 +49,15 @@ def from_demands(
     for name in (servers or {}).keys() - demands.keys():
         raise unknown("station", name, demands)
     if think is not None and _THINKING in demands:
-        raise ModelError(f"the think time has the station '{_THINKING}'; rename yours")
+        raise ModelError(f"the think time has the station '{_THINKING}'; rename yours").at(
+            station=_THINKING
+        )
     people, flows = _by_class(customers), _by_class(arrivals)
     classes = [*people, *flows]
     if not classes or len(set(classes)) < len(classes) or (None in classes and len(classes) > 1):
         raise ModelError("give each class either customers, if it is closed, or arrivals")
     rates = {_THINKING: _rates(think, list(people), "think")}
-    rates |= {name: _rates(times, classes, f"station '{name}'") for name, times in demands.items()}
+    rates |= {name: _rates(times, classes, station_title(name)) for name, times in demands.items()}
     paths = {c: [name for name in rates if c in rates[name]] for c in classes}
     for c in (c for c, path in paths.items() if not path):
         raise ModelError(f"{f'class {c!r}' if c else 'the network'} has no demand above 0")
@@ -87,7 +89,7 @@ def _rates(times: Any, classes: list[str | None], place: str) -> dict[str | None
             named = ", ".join(filter(None, classes))
             mend = f"give a dict by class, of {named}" if named else "give one number"
             mend = mend if classes else "only a closed class thinks"
-            raise ModelError(f"{place}: {times!r:.60} does not fit the classes; {mend}")
+            raise ModelError(f"{place}: {times!r:.60} does not fit the classes; {mend}").at(place)
         if amount(time, place, "a time").parameters or time != 0:
             rates[c] = 1 / positive(time, place, "a time")
     return rates

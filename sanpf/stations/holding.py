@@ -44,7 +44,7 @@ def with_holding(
                 raise ModelError(
                     f"station '{buffer.name}' has its senders wait, which '{station.name}' cannot; "
                     "use a Queue with enough servers, or a Buffer that does not skip"
-                )
+                ).at(station=buffer.name)
     if not senders:
         return {}, {}
     involved = {*senders, *(station for listed in senders.values() for station in listed)}
@@ -175,7 +175,7 @@ class _Holding(InOrder):
                 raise ModelError(
                     f"station '{last}' may be waiting for '{self.name}' when that sends it a "
                     "customer; give it full='wait' too"
-                )
+                ).at(station=last)
             sources = {source for source, _ in arcs}
             steps = (blocked.name, blocked.moves(arcs)), (self.name, UP), (last, DOWN)
             yield Detour(guard * blocked.among(sources), steps)

@@ -93,7 +93,7 @@ class FCFS(WithClasses):
             raise ModelError(
                 f"station '{self.name}' does not keep the classes of those who wait; ask for "
                 f"station('{self.name}', {customer_class!r}).customers, or give it a capacity"
-            )
+            ).at(station=self.name)
         return Variable(self.name)
 
     def _present(self, customer_class: str | None) -> Expression:
@@ -171,7 +171,7 @@ class FCFS(WithClasses):
             f"station '{self.name}' has no capacity, and its classes differ in their service or "
             "their rates vary. To do without the order of its customers, "
             f"{condition}; give '{self.name}' a capacity"
-        )
+        ).at(station=self.name)
 
 
 class Priority(WithClasses):
@@ -193,7 +193,9 @@ class Priority(WithClasses):
     ) -> None:
         super().__init__(name, service, customers)
         if preemptive not in (True, False):
-            raise ModelError(f"station '{name}': preemptive is {preemptive!r}; give True or False")
+            raise ModelError(
+                f"station '{name}': preemptive is {preemptive!r}; give True or False"
+            ).at(station=name)
         classes, c = list(self.services), whole_number(servers, name, "servers", 1)
         self._servers, self._preempts = as_expression(c), preemptive
 

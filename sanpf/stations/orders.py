@@ -58,4 +58,4 @@ def _refusal(station: str, condition: str) -> ModelError:
     return ModelError(
         f"station '{station}' has no capacity, so the order of its customers is not kept. "
         f"That is exact only {condition}; give '{station}' a capacity"
-    )
+    ).at(station=station)

@@ -41,7 +41,7 @@ from sanpf.model.moves import (
 )
 from sanpf.model.states import NATURALS, StateSpace
 
-from .arguments import amount, positive, server_count, whole_number
+from .arguments import amount, positive, server_count, station_title, whole_number
 from .coxian import Coxian, as_service, at_load
 from .station import (
     ARRIVAL,
@@ -79,7 +79,7 @@ class InOrder(Station):
 
     def __init__(self, name: str, design: _Design, held: Expression | None = None) -> None:
         rate, servers, space, full, arrivals, customers, patience, breakdowns = design
-        place = f"station '{check_name(name, 'a station')}'"
+        place = station_title(check_name(name, "a station"))
         service, count = as_service(rate, name), server_count(servers, name)
         outside = _stream(arrivals, place, "arrivals")
         serving = minimum(LEVEL, count)
@@ -204,7 +204,7 @@ class Buffer(InOrder):
         if full not in ("block", "lose", "skip", "wait"):
             raise ModelError(
                 f"station '{name}': full is {full!r}; give 'block', 'lose', 'skip' or 'wait'"
-            )
+            ).at(station=name)
         space = StateSpace.of(whole_number(capacity, name, "the capacity") + 1)
         design = _Design(rate, servers, space, full, None, customers, patience, breakdowns)
         super().__init__(name, design)
@@ -219,7 +219,7 @@ class Retrial(Station):
     def __init__(
         self, name: str, rate: Any, retry: Any, servers: int = 1, *, arrivals: Any = None
     ) -> None:
-        place = f"station '{check_name(name, 'a station')}'"
+        place = station_title(check_name(name, "a station"))
         rate, retry = amount(rate, place, "the rate of service"), amount(retry, place, "retry")
         size = phase_count(whole_number(servers, name, "servers", 1) + 1, name)
         outside, seize = _stream(arrivals, place, "arrivals"), np.eye(size, k=1)
@@ -261,7 +261,7 @@ class GQueue(Station):
         signals: Any = None,
         batch: Mapping[int, Any] | None = None,
     ) -> None:
-        place = f"station '{check_name(name, 'a station')}'"
+        place = station_title(check_name(name, "a station"))
         rate = amount(rate, place, "the rate of service")
         outside, deleting = _stream(arrivals, place, "arrivals"), _stream(signals, place, "signals")
         removes: dict[str, Any] = {"negative": _one, "catastrophe": as_expression, "g_reset": _one}
@@ -276,14 +276,17 @@ class GQueue(Station):
         }
         if batch is not None:
             if not isinstance(batch, Mapping):
-                raise ModelError(f"{place}: batch is {batch!r:.60}; give a dict of chances by size")
+                raise ModelError(
+                    f"{place}: batch is {batch!r:.60}; give a dict of chances by size"
+                ).at(place)
             removes |= {"batch": partial(_batch, dict(batch))}
             inputs["batch"] = batch_removal(batch)
             total = apply("add", 0, *batch.values()).value
             if total < 1 - ROW_TOLERANCE:
                 warn(
                     f"station '{name}': the chances of the batch sizes sum to {total:.12g}, and "
-                    "the rest blocks the sender; make them sum to 1"
+                    "the rest blocks the sender; make them sum to 1",
+                    station=name,
                 )
         super().__init__(
             name,
@@ -329,7 +332,9 @@ def _batch(sizes: Mapping[int, Any], present: Expression) -> Expression:
 
 def _unreliable(rates: Any, present: Expression, place: str) -> StationAutomaton:
     if not isinstance(rates, tuple | list) or len(rates) != 2:
-        raise ModelError(f"{place}: breakdowns is {rates!r:.60}; give (failure rate, repair rate)")
+        raise ModelError(
+            f"{place}: breakdowns is {rates!r:.60}; give (failure rate, repair rate)"
+        ).at(place)
     failure, repair = (
         at_load(amount(rate, place, "a rate in breakdowns"), present) for rate in rates
     )
@@ -342,7 +347,7 @@ def phase_count(count: int, name: str) -> int:
         raise TooLarge(
             f"station '{name}' would have {count:,} phases, and the limit is {_MOST_PHASES:,}; "
             "give it fewer servers or stages"
-        )
+        ).at(station=name)
     return count
 
 

@@ -49,7 +49,7 @@ class Rows:
                 raise TooLarge(
                     f"station '{station}' has too many orders of its customers to list; give it "
                     "a lower capacity or none, or fewer servers"
-                )
+                ).at(station=station)
         rank = {kind: k for k, kind in enumerate(kinds)}
         self.rows = sorted(rows, key=lambda row: (len(row), [rank[kind] for kind in row]))
         self.labels = [

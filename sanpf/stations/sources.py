@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sanpf.errors import ModelError
+from sanpf.errors import Message, ModelError
 from sanpf.model.checks import at
 from sanpf.model.moves import STAY, Moves
 
@@ -22,7 +22,7 @@ class Source(Station):
     """A Poisson stream, as an automaton of one state."""
 
     def __init__(self, name: str, rate: Any) -> None:
-        rate = amount(rate, f"station {name!r}", "the rate")
+        rate = amount(rate, Message(f"station {name!r}", station=name), "the rate")
         super().__init__(name, 1, outputs={DEPARTURE: rate * STAY})
         self._rate, self._is_bcmp = rate, not rate.reads
 
@@ -34,7 +34,7 @@ class MAP(Station):
     """
 
     def __init__(self, name: str, D0: Any, D1: Any) -> None:
-        with at(f"station {name!r}"):
+        with at(f"station {name!r}", station=name):
             hidden, shown = _square(D0, "D0"), _square(D1, "D1")
             if hidden.shape != shown.shape:
                 raise ModelError(f"D0 has {len(hidden)} rows, but D1 has {len(shown)}")
@@ -50,7 +50,7 @@ class MMPP(Station):
     """A Poisson stream with one of `rates` in each state; `switching` moves between the states."""
 
     def __init__(self, name: str, rates: Sequence[Any], switching: Any) -> None:
-        with at(f"station {name!r}"):
+        with at(f"station {name!r}", station=name):
             rates = listed(rates, "rates", "state")
             arrivals = Moves.of({(k, k): rate for k, rate in enumerate(rates)})
         super().__init__(name, len(rates), switching, outputs={DEPARTURE: arrivals})

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from sanpf.errors import ModelError
+from sanpf.errors import Message, ModelError
 from sanpf.model.accounts import LEAST_CHANCE
 from sanpf.model.expressions import ZERO, Expression, apply, maximum
 from sanpf.model.moves import Moves
@@ -87,7 +87,7 @@ class Routing:
             raise ModelError(
                 f"{error}, so it is not known when '{station.name}' is blocked; give the buffer "
                 "that blocks full='lose', or break the cycle"
-            ) from None
+            ).at(error) from None
         return maximum(apply("add", *terms), 0) if terms else ZERO
 
     def _chain(
@@ -103,4 +103,7 @@ class Routing:
 
 def place_of(output: Port) -> str:
     """How a message names an output's chances."""
-    return f"station '{output.station.name}': the chances out of '{output.label}'"
+    return Message(
+        f"station '{output.station.name}': the chances out of '{output.label}'",
+        station=output.station.name,
+    )

@@ -159,7 +159,7 @@ class Station(NoNumber):
         initial: Any = None,
     ) -> None:
         self._begin(name)
-        with at(f"station '{name}'"):
+        with at(f"station '{name}'", station=name):
             for what, given in (("outputs", outputs), ("inputs", inputs)):
                 if not isinstance(given, Mapping | None):
                     raise ModelError(f"{what} is {given!r:.60}; give a dict of moves by label")
@@ -176,7 +176,9 @@ class Station(NoNumber):
                 self.inputs[label] = [InputRule(name, Moves.of(w), emits) for w, emits in pairs]
             self.lossy = frozenset([lossy] if isinstance(lossy, str) else lossy)
             for label in self.lossy - self.inputs.keys():
-                warn(f"station '{name}', lossy: {unknown('input', label, self.inputs)}")
+                warn(
+                    f"station '{name}', lossy: {unknown('input', label, self.inputs)}", station=name
+                )
 
     def _begin(self, name: str) -> None:
         self.name = check_name(name, "a station")
