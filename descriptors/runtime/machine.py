@@ -56,11 +56,18 @@ def thread_count() -> int:
         if os.environ.get(name, "").isdigit():
             return max(int(os.environ[name]), 1)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    for folder in _cgroup_folders(_MEMBERSHIP):
+    return min([cores or 1, *_quotas(_MEMBERSHIP)])
+
+
+@cache
+def _quotas(membership: Path) -> list[int]:
+    """The cores that each control group allows. Reading them costs more than a tiny solve."""
+    found = []
+    for folder in _cgroup_folders(membership):
         version_1 = (_read(folder / f"cpu.cfs_{name}_us") for name in ("quota", "period"))
         if quota := re.match(r"(\d+)\s+(\d+)", _read(folder / "cpu.max") or " ".join(version_1)):
-            cores = min(cores or 1, math.ceil(int(quota[1]) / int(quota[2])))
-    return cores or 1
+            found.append(math.ceil(int(quota[1]) / int(quota[2])))
+    return found
 
 
 @contextmanager

@@ -215,6 +215,8 @@ class Model:
             value = self.named(value) if is_name else parse_expression(value, self.named)
         expression = as_expression(value)
         self._check_reads(expression, None)
+        if not expression.parameters:
+            return expression
         # A parameter means this model's value, also after `with_parameters`.
         return expression.substitute(
             lambda leaf: self.parameters.get(leaf.name) if isinstance(leaf, Parameter) else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,6 +27,9 @@ from .compile.space import Cuts
 from .law import VectorLaw
 from .stationary import StationaryLaw
 from .transient import TransientLaw
+
+_MEANS: WeakKeyDictionary[VectorLaw, dict[bytes, float]] = WeakKeyDictionary()
+"""Those of each part's law, which the products at nearby parameters share."""
 
 
 class FactoredView(VectorLaw):
@@ -73,7 +77,10 @@ class FactoredView(VectorLaw):
     @advised()
     def reward(self, reward: Reward) -> float:
         def mean_in(part: int, expression: Expression) -> Vector:
-            return np.array([self._parts[part].reward(Reward(expression))])
+            known = _MEANS.setdefault(self._parts[part], {})
+            if expression.digest not in known:
+                known[expression.digest] = self._parts[part].reward(Reward(expression))
+            return np.array([known[expression.digest]])
 
         composition = Composition(self._part_of, self.network.space, mean_in)
         try:

@@ -51,6 +51,8 @@ _AGREEMENT = 1e-7
 """Of the sum of all elasticities' sizes: a tenth of the error that a derivative may have."""
 _NOISE = 1e-13
 """Relative error of a product form's mean, which a difference divides by its step."""
+_FEW_STATES = 8
+"""States of an automaton. Its score is written out, so that Shannon's expansion can read it."""
 
 
 class RateEquations:
@@ -63,7 +65,7 @@ class RateEquations:
         self._candidate, self._chains = solution.candidate, solution.candidate.chains
         self._step = min(_STEP, _SHARE_OF_MARGIN * (1 - self._candidate.decays.max()))
         self._nearby = cache(lambda changes: solve(family.model_at(dict(changes))))
-        self._perturbed, self._scores = cache(self._nudge), cache(self._score)
+        self._perturbed, self._scores = cache(self._perturb), cache(self._score)
         self._slopes = cache(self._scale_slopes)
 
     def derivatives(
@@ -193,7 +195,7 @@ class RateEquations:
                     row[-1] -= covariance  # scaling all of an automaton's rates changes nothing
         return tables
 
-    def _nudge(self, frame: int, shape: int) -> list[tuple[IsolatedLaws, Floats]]:
+    def _perturb(self, frame: int, shape: int) -> list[tuple[IsolatedLaws, Floats]]:
         rates, isolator = self._candidate.coefficients[frame], self._chains.isolators[frame]
         unit = np.arange(rates.shape[1]) == shape
         perturbed = (rates * np.exp(way * unit) for way in (-self._step, self._step))
@@ -215,8 +217,15 @@ class RateEquations:
                 change = logs_on([high], window)[0][0] - logs_on([low], window)[0][0]
             return np.where(np.isfinite(change), change / (2 * self._step) - base, 0.0)
 
-        is_counter = any(number in group for group in self._candidate.setting.groups)
-        score = Variable(name) * float(own[1] - own[0]) if is_counter else Profile(name, values)
+        space = self._law.cooperation.model.space(name)
+        score: Expression = Profile(name, values)
+        if any(number in group for group in self._candidate.setting.groups):
+            score = Variable(name) * float(own[1] - own[0])
+        elif space.finite and space.size <= _FEW_STATES and not space.window().phase.any():
+            listed = zip(
+                space.window().level.tolist(), values(space.window()).tolist(), strict=True
+            )
+            score = apply("add", *(each * (Variable(name, "@level") == k) for k, each in listed))
         return score, self._law.mean(score)
 
     @cached_property

@@ -87,6 +87,13 @@ class Composition:
             return total
         return self._by_values(expression)
 
+    def distribution(self, expression: Expression) -> tuple[Vector, Vector]:
+        """The values of an expression, and their probabilities. Earlier calls' work is reused."""
+        self._cases = itertools.count()
+        if len(self._known) > _MOST_LISTED:
+            self._known.clear()
+        return self._distribution(expression)
+
     def _of_product(self, term: Expression) -> Vector:
         factors = [apply("mul", *group) for group in apart(term.factors(), self._part_of)]
         means = (self._by_values(f) if len(self._parts(f)) > 1 else self.mean(f) for f in factors)

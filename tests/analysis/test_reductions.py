@@ -3,6 +3,7 @@
 import math
 import operator
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -132,6 +133,30 @@ def test_twenty_pairs_in_series():
     results = {"mttf": time_to(goal), "year": chance_of(goal, time=8760)}
     found = sanpf.evaluate(network.with_results(results))
     assert found == close({"mttf": 12807.293906894936, "year": 0.4952452066778976})
+
+
+@pytest.mark.parametrize("method", ["pit", "descriptor"])
+def test_two_neighbours_down_in_a_line_of_thirty(method):
+    """Each part is read twice, so no operand is independent of the others."""
+
+    def chance(failures):
+        down = failures / (failures + 1)
+        last_up, last_down, failed = 1.0, 0.0, 0.0
+        for p in down:
+            failed += last_down * p
+            last_up, last_down = (last_up + last_down) * (1 - p), last_up * p
+        return failed
+
+    rates = 0.01 * (1 + np.arange(30) % 7)
+    named = [
+        parameter(f"f{i}", rate) if i % 15 == 0 else rate for i, rate in enumerate(rates.tolist())
+    ]
+    made = [Automaton(f"c{i}", rate * UP + DOWN, 2) for i, rate in enumerate(named)]
+    goal = reduce(operator.or_, [(a.state == 1) & (b.state == 1) for a, b in pairwise(made)])
+    result = sanpf.solve(Network(made), method)
+    assert result.probability(goal) == close(chance(rates))
+    slopes = {f"f{i}": chance(rates + 1e-20j * np.eye(30)[i]).imag * 1e20 for i in range(0, 30, 15)}
+    assert dict(result.sensitivities(goal)) == close(slopes, 1e-6)
 
 
 def test_the_transient_law_of_forty_unlike_parts():

@@ -28,6 +28,7 @@ from sanpf.model.thresholds import last_feature
 from sanpf.productform.terms.cooperation import Cooperation
 from sanpf.productform.terms.shapes import Floats, Integers
 from sanpf.productform.terms.sums import LinearSum, SumReader, finest_factors
+from sanpf.reductions.composition import Composition, Entangled
 
 from .convolution import FIRST_DEPTH, MOST_CELLS, Constraint, Contraction, Partial
 from .distributions import NOTHING, Charges, Distribution, applied, joined, merged
@@ -43,6 +44,8 @@ _CANCELLING = 1e-3
 """A sum over the sum of its terms' sizes. Below it, their errors of 1e-11 would pass 1e-8."""
 _MOST_JOINED = 4
 """Infinite factors. The joint table of more would pass the limit on rows."""
+_FEW_ROWS = 1_000_000
+"""Joint states. So few are listed in about the time that Shannon's expansion may take to fail."""
 
 
 Value = TypeVar("Value", float, Floats)
@@ -474,8 +477,29 @@ class _Sums:
                 return reduce(lambda left, right: merged(applied(name, left, right)), parts)
             if len(groups) == len(operands) <= 2:
                 return applied(name, *(merged(self._values(part)) for part in operands))
+        if self._is_expanded(expression, factors):
+            with suppress(Entangled):
+                values, chances = self._composition.distribution(expression)
+                return Distribution(factors, values, chances[:, 0], {})
         rows, (value,) = self._listed([expression])
         return rows._replace(value=value)
+
+    def _is_expanded(self, expression: Expression, factors: frozenset[Factor]) -> bool:
+        """Whether to take in turn the states that several operands read, rather than list all."""
+        return (
+            len(factors) > 2
+            and not any(factor in self.law.constraint_of for factor in factors)
+            and not any(isinstance(each, Profile) for each in expression.variables)
+            and math.prod(len(self.weigh(f, [expression]).rows.value) for f in factors) > _FEW_ROWS
+        )
+
+    @cached_property
+    def _composition(self) -> Composition:
+        cooperation, factors = self.law.cooperation, self.law.factors
+        part_of = {name: factors[place].automata[0] for name, place in cooperation.position.items()}
+        return Composition(
+            part_of, cooperation.model.space, lambda _, own: np.array(self.mean(own)[:1])
+        )
 
     def _listed(self, asked: Sequence[Expression]) -> tuple[Distribution, list[Floats]]:
         """The joint states of the factors that some expressions read, and their values there."""
