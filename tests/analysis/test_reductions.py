@@ -159,6 +159,20 @@ def test_two_neighbours_down_in_a_line_of_thirty(method):
     assert dict(result.sensitivities(goal)) == close(slopes, 1e-6)
 
 
+def test_forty_copies_that_a_question_tells_apart():
+    made = [Automaton(f"c{i}", 0.01 * UP, 2) for i in range(40)]
+    pairs = zip(made[::2], made[1::2], strict=True)
+    goal = reduce(operator.or_, [(a.state == 1) & (b.state == 1) for a, b in pairs])
+
+    def survival(time):
+        return (1 - math.expm1(-0.01 * time) ** 2) ** 20
+
+    assert sanpf.transient(Network(made), 9).probability(goal) == close(1 - survival(9))
+    assert sanpf.until(Network(made), goal, 9) == close(1 - survival(9))
+    mean = integrate.quad(survival, 0, 400, epsabs=0, epsrel=1e-12)[0]
+    assert sanpf.passage_time(Network(made), goal) == close(mean)
+
+
 def test_the_transient_law_of_forty_unlike_parts():
     rates, down, network = unlike(40, 0.05)
     chances = rates[:, 0] / rates.sum(axis=1) * -np.expm1(-30 * rates.sum(axis=1))

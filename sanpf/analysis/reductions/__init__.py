@@ -6,9 +6,14 @@ a subclass of `Reduction`, and an entry in `REDUCTIONS`.
 
 from .base import Reduction, Unreduced
 from .counting import CountingCopies
-from .parts import IndependentParts
+from .parts import IndependentParts, PartsBeforeCounting
 from .stopping import StoppingAtGoal
 
-REDUCTIONS: tuple[type[Reduction], ...] = (IndependentParts, CountingCopies, StoppingAtGoal)
+REDUCTIONS: tuple[type[Reduction], ...] = (
+    PartsBeforeCounting,
+    CountingCopies,
+    IndependentParts,  # for the copies that a question tells apart
+    StoppingAtGoal,
+)
 
 __all__ = ["REDUCTIONS", "Reduction", "Unreduced"]

@@ -82,14 +82,16 @@ class CountingCopies(Reduction):
     def curve(self, query: Elementary, times: Sequence[float]) -> Curve:
         lumping, solver, carried, _ = cast(_Carried, self._carried(query))
         found = solver.curve(carried, times)
-        assert found.chain
-        return found._replace(
-            states=partial(original_states, lumping, partial(census, found.chain))
-        )
+        counted = found.chain and partial(original_states, lumping, partial(census, found.chain))
+        return found._replace(states=counted)
 
     def pose(self, query: Elementary) -> Posed:
         lumping, solver, carried, respected = cast(_Carried, self._carried(query))
         return solver.pose(carried).after(partial(_counted_alike, lumping, respected), keeps=False)
+
+    def is_split(self, query: Elementary) -> bool:
+        _, solver, carried, _ = cast(_Carried, self._carried(query))
+        return solver.is_split(carried)
 
     @cached_property
     def _known(self) -> list[_Lumped]:

@@ -85,7 +85,7 @@ class IndependentParts(Reduction):
             return None
         if (total := len(self._names)) < 2:
             return None
-        if query is None or self.is_split(query):
+        if query is None or (self.is_split(query) and self._tie(query) not in self.request.shared):
             return f"{total:,} parts are solved apart"
         read = self._read(query)
         return f"it reads {len(read):,} of the {total:,} parts" if len(read) < total else None
@@ -118,12 +118,13 @@ class IndependentParts(Reduction):
 
     def curve(self, query: Elementary, times: Sequence[float]) -> Curve:
         read, why = self._read(query), ""
-        if self.is_split(query):
+        if self.is_split(query) and self._tie(query) not in self.request.shared:
             try:
                 values = self._combined(query, np.array(times, float))
                 return Curve(np.broadcast_to(values, len(times)).copy(), states=self._count)
             except (Entangled, NotConverged) as failure:
                 why = str(failure) or "the question ties too many parts together"
+                self.request.shared[self._tie(query)] = why
         if len(read) == len(self._names):
             raise Unreduced(why)
         if isinstance(query, OverStates):
@@ -137,36 +138,12 @@ class IndependentParts(Reduction):
 
     @cached_property
     def _is_large(self) -> bool:
-        """Whether the chain is large, even once its copies are counted."""
-        is_large = self.request.joint_states() > SMALL_CHAIN and len(self._unmerged) > 1
-        return is_large and self._copies[0] > SMALL_CHAIN
-
-    @cached_property
-    def _unmerged(self) -> list[list[str]]:
-        return independent_parts(self.model)
+        return self.request.joint_states() > SMALL_CHAIN and len(self._names) > 1
 
     @cached_property
     def _names(self) -> list[list[str]]:
         """The automata of each part."""
-        together = self._copies[1] if len(self._unmerged) > _MANY_COPIES else []
-        return independent_parts(self.model, together) if together else self._unmerged
-
-    @property
-    def _copies(self) -> tuple[float, list[list[str]]]:
-        """The joint states once copies are counted, and the automata of each large group.
-
-        They only choose among right methods, so nearby models share them.
-        """
-        request = self.request
-        if (key := ("copies", *self.model.automata_by_name)) not in request.shared:
-            request.shared[key] = request.joint_states(), []
-            if lumping := lumping_for(self.model, request.settings):
-                units = {unit.automaton.name: list(unit.windows) for unit in lumping.fusion.units}
-                many = (group.members for group in lumping.groups if group.count > _MANY_COPIES)
-                names = [[name for one in each for name in units.get(one, [one])] for each in many]
-                request.shared[key] = request.joint_states(lumping.lumped), names
-        found: tuple[float, list[list[str]]] = request.shared[key]
-        return found
+        return independent_parts(self.model)
 
     @cached_property
     def _part_of(self) -> dict[str, int]:
@@ -183,6 +160,10 @@ class IndependentParts(Reduction):
     @cached_property
     def _parts(self) -> dict[tuple[int, ...], _Part]:
         return {}
+
+    def _tie(self, query: Elementary) -> Hashable:
+        """The key under which it is noted that these parts have failed on a query."""
+        return "tied", key_of(query), *map(tuple, self._names)
 
     def _automata(self, parts: Collection[int]) -> list[str]:
         return [name for part in parts for name in self._names[part]]
@@ -360,6 +341,41 @@ class IndependentParts(Reduction):
             ]
             return math.prod(cast(int, curve.states and curve.states()) for curve in curves)
         return None
+
+
+class PartsBeforeCounting(IndependentParts):
+    """The same, where copies may be counted afterwards: many of them stay together as one part."""
+
+    @cached_property
+    def _is_large(self) -> bool:
+        is_large = self.request.joint_states() > SMALL_CHAIN and len(self._unmerged) > 1
+        return is_large and self._copies[0] > SMALL_CHAIN
+
+    @cached_property
+    def _unmerged(self) -> list[list[str]]:
+        return independent_parts(self.model)
+
+    @cached_property
+    def _names(self) -> list[list[str]]:
+        together = self._copies[1] if len(self._unmerged) > _MANY_COPIES else []
+        return independent_parts(self.model, together) if together else self._unmerged
+
+    @property
+    def _copies(self) -> tuple[float, list[list[str]]]:
+        """The joint states once copies are counted, and the automata of each large group.
+
+        They only choose among right methods, so nearby models share them.
+        """
+        request = self.request
+        if (key := ("copies", *self.model.automata_by_name)) not in request.shared:
+            request.shared[key] = request.joint_states(), []
+            if lumping := lumping_for(self.model, request.settings):
+                units = {unit.automaton.name: list(unit.windows) for unit in lumping.fusion.units}
+                many = (group.members for group in lumping.groups if group.count > _MANY_COPIES)
+                names = [[name for one in each for name in units.get(one, [one])] for each in many]
+                request.shared[key] = request.joint_states(lumping.lumped), names
+        found: tuple[float, list[list[str]]] = request.shared[key]
+        return found
 
 
 def _restricted(names: Collection[str], model: Model, reward: Reward) -> tuple[Model, Reward]:
