@@ -12,7 +12,7 @@ from typing import Any, Self, cast
 
 from descriptors.estimate import Estimate
 from descriptors.settings import MEASURE_MARGIN, PROMISED
-from sanpf.errors import ModelError, NoProductForm, TooClose, TooLarge
+from sanpf.errors import Message, ModelError, NoProductForm, TooClose, TooLarge
 from sanpf.measures.resolve import resolve
 from sanpf.model.enclosures import Contexts
 from sanpf.model.expressions import ZERO
@@ -159,7 +159,7 @@ class Evaluation:
             return "the law at a time answers means, throughputs and the measures of stations"
         reason = self._refusal(self._engines, query)
         if reason and not self._refusal(METHODS["auto"].engines, query):
-            return f"{reason}; leave the method out"
+            return Message(f"{reason}; leave the method out", reason)
         return reason
 
     def route(self, engine: type[Engine], model: Model) -> Route:

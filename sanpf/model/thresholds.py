@@ -318,7 +318,7 @@ def _turns(subject: _Subject, side: Side) -> list[float]:
                 raise NotConverged(
                     f"bounds do not show how '{expression}' changes with the level of '{side[0]}', "
                     "so no cut can be justified; write it more simply, or give truncate"
-                )
+                ).at(automaton=side[0])
             above = np.clip(np.searchsorted(ladder, first, "right"), 1, len(ladder) - 1)
             low, high = bounds(ladder, ladder)
             low = np.minimum(low[:, above - 1], low[:, above])

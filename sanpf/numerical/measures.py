@@ -255,7 +255,7 @@ class Measures:
                 raise NotConverged(
                     f"paths seldom reach the cut of '{side[0]}', but then climb some {climb:.2g} "
                     "levels further; give truncate to choose the cut yourself"
-                )
+                ).at(automaton=side[0])
             return errors
 
         def compute(compiled: Compiled) -> Vector:
@@ -343,7 +343,7 @@ class Measures:
         shares = passage.until(chain, chain.initial(), edge, undecided, times, rough)
         text = f"{given.share(shares.max())} of the paths meet {given.named(self._cuts, met)}"
         if (shares > PROMISED * self.settings.tol * np.minimum(sizes, 1)).any():
-            given.warn_of_cut(text)
+            given.warn_of_cut(text, met[0][0])
         elif shares.any():
             self._notes.append(f"note: {text}, too few to matter")
         return shares
@@ -415,7 +415,7 @@ class Measures:
             f"paths still reach the cuts at {self._cuts}, which may decide the answer, and "
             "they may escape to infinity. With truncate, the answer is that of the cut chain, "
             "with the share of paths that meet a cut"
-        )
+        ).at(automaton=next(iter(self._cuts), None))
 
 
 def _matter(errors: Vector, values: Vector, margin: float) -> Any:

@@ -74,4 +74,6 @@ def _fixed_point(
         if max(np.abs(proposal - x).sum(), np.abs(image - x).sum()) <= tol:
             return
         x = np.clip(proposal, image / 4, 1 - (1 - image) / 4)
-    raise NotConverged(f"the target law of the resets of '{names[0]}' did not settle")
+    raise NotConverged(f"the target law of the resets of '{names[0]}' did not settle").at(
+        automaton=names[0]
+    )

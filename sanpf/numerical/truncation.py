@@ -58,9 +58,11 @@ def given_cuts(model: Model, truncate: Any) -> Cuts:
             raise ModelError(
                 f"automaton '{name}' is infinite and truncate gives it {level!r}; "
                 "give the highest level to keep, a whole number from 1 up"
-            )
+            ).at(automaton=name)
         if int(level) < start_level(model, name):
-            raise ModelError(f"automaton '{name}' starts beyond level {level}, where it is cut")
+            raise ModelError(f"automaton '{name}' starts beyond level {level}, where it is cut").at(
+                automaton=name
+            )
         depths[name, sign] = int(level)
     return with_depths({}, depths)
 

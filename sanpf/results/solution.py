@@ -215,7 +215,7 @@ class Solution(Displayed, ABC):
         if isinstance(name, str) and name in self.network.variables:
             return self.network.variables[name] == value
         automaton = self.network.automaton(name)
-        with at(f"automaton '{automaton.name}'"):
+        with at(f"automaton '{automaton.name}'", automaton=automaton.name):
             level, phase = automaton.states.locate(value)
         test = Variable(automaton.name, "@level") == level
         whole_level = not (automaton.states.phases and isinstance(value, tuple))

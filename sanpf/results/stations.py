@@ -34,7 +34,7 @@ class StationMeasures(Displayed):
             raise unknown("station", name, stations)
         classes = stations[name].classes
         if job_class is not None and (not isinstance(job_class, str) or job_class not in classes):
-            with at(f"station '{name}'"):
+            with at(f"station '{name}'", station=name):
                 raise unknown("class", job_class, filter(None, classes))
         self.name, self.job_class, self._totals = name, job_class, totals
         self._accounts = [a for c, a in classes.items() if job_class in (None, c)]

@@ -140,7 +140,7 @@ def tagged_delay(
         raise ModelError(
             f"station '{name}' has {line.servers.value:g} servers; the distribution of a time "
             "needs a whole number"
-        )
+        ).at(station=name)
     station = _Arrivals(solution, line)
     classes = [each for c, each in line.classes.items() if job_class in (None, c)]
     seen = station.seen(classes)
@@ -167,7 +167,7 @@ def tagged_delay(
         raise NotConverged(
             f"at station '{name}', a tagged customer's mean time is {delay._mean:.10g}, but "
             f"Little's law gives {mean:.10g}; solve without truncate or approximate"
-        )
+        ).at(station=name)
     return delay
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from descriptors import Settings
 from sanpf.analysis.request import Curve, Request
-from sanpf.errors import SanpfError
+from sanpf.errors import Message, SanpfError
 from sanpf.model.queries import Elementary, is_long_run
 from sanpf.numerical.adjoint.posing import Posed
 from sanpf.results.solution import Solution
@@ -83,8 +83,9 @@ class Engine:
 def order_matters(request: Request) -> str | None:
     """Why no engine can follow a model's paths, if none can."""
     for name in request.network.ledger.unordered:
-        return (
+        return Message(
             f"station '{name}' does not keep the order of its customers, which matters over "
-            "time; give it a capacity"
+            "time; give it a capacity",
+            station=name,
         )
     return None

@@ -82,7 +82,7 @@ class DescriptorEngine(Engine):
         compiled = compile_closed(self.model, self.request.truncate)
         if met := met_sides(compiled):
             cuts = given.named(compiled.space.cuts, met)
-            given.warn_of_cut(f"a formula is read in every state, also at {cuts}")
+            given.warn_of_cut(f"a formula is read in every state, also at {cuts}", met[0][0])
         return Checker(compiled, self.request.settings, self._notes)
 
     @property

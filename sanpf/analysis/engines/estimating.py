@@ -11,7 +11,7 @@ from descriptors.runtime.machine import thread_count
 from descriptors.settings import TRAIN_TOL, Step
 from sanpf.analysis.options import as_executor, seed_or_new
 from sanpf.analysis.request import Curve, Request
-from sanpf.errors import SanpfError
+from sanpf.errors import Message, SanpfError
 from sanpf.model.queries import (
     Absorption,
     Accumulated,
@@ -44,9 +44,10 @@ class TrainEngine(Engine):
     @classmethod
     def refusal(cls, request: Request, query: Elementary) -> str | None:
         for name in resetting(request.network):
-            return (
+            return Message(
                 f"automaton '{name}' has resets, whose target is its own law, and a tensor "
-                "train does not find that; write the target as ordinary moves"
+                "train does not find that; write the target as ordinary moves",
+                automaton=name,
             )
         return super().refusal(request, query)
 

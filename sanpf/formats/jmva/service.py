@@ -111,7 +111,7 @@ def service_of(description: Description, name: str) -> Service:
             f"station '{name}' is saturated: its open classes give it a load of "
             f"{offered / capacity:.6g}, and a steady state needs it below 1; lower their rates or "
             "their demands"
-        )
+        ).at(station=name)
     return Service(centre.servers, demands, speeds)
 
 

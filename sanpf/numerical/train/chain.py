@@ -10,7 +10,7 @@ from descriptors.diagrams.counting import quick_count
 from descriptors.estimate import Estimate
 from descriptors.tensor_train import TensorTrain
 from descriptors.tensor_train.law import MOST_LOCAL_STATES
-from sanpf.errors import ModelError, SanpfError
+from sanpf.errors import ForbiddenState, ModelError, SanpfError
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
 from sanpf.model.queries import Reward
@@ -46,9 +46,14 @@ class TrainChain:
             raise terms.faulty(fault) from None
         for message, condition in model.forbidden.items():
             if state := self.train.example([*terms.idle, *self.space.functions(condition)]):
-                raise ModelError(f"{message}, in the reachable state {self.space.describe(state)}")
+                shown = self.space.describe(state)
+                raise ForbiddenState(f"{message}, in the reachable state {shown}").at(
+                    message, shown
+                )
         if terms.flying and not self.count(ONE, recurrent=True):
-            raise ModelError(f"label '{terms.flying[0]}'{ENDLESS}")
+            raise ModelError(f"label '{terms.flying[0]}'{ENDLESS}").at(
+                synchronisation=terms.flying[0]
+            )
 
     def count(self, condition: Expression, recurrent: bool = False) -> int:
         """The number of reachable (or `recurrent`) states in which a condition holds."""
@@ -91,5 +96,7 @@ class TrainChain:
             value, error = self.train.mean(parts, tol / 2, least * share)
         except InvalidRate as fault:
             where = f"in the reachable state {self.space.describe(fault.state)}"
-            raise ModelError(f"{fault.term} is not a finite number, {where}") from None
+            raise ModelError(f"{fault.term} is not a finite number, {where}").at(
+                self.space.describe(fault.state)
+            ) from None
         return Estimate(value / share, (error + abs(value) * slack / share) / (share - slack))

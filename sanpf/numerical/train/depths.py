@@ -111,7 +111,7 @@ class TwoDepths:
                 raise NotConverged(
                     f"the law of '{side[0]}' has not begun to fall by level {level}, so it may be "
                     "unstable; give truncate to choose a cut"
-                )
+                ).at(automaton=side[0])
         if rising:
             return {side: 2 * level for side, level in rising.items()}
         target = _TAIL_SHARE * min(self._settings.tol, TRAIN_TOL)  # or a burst could hide
@@ -130,7 +130,7 @@ class TwoDepths:
                     f"automaton '{name}' would need a cut at level {max(map(abs, cut)):,}, which "
                     "is too deep for a tensor train; it may be unstable, or a mean infinite. Give "
                     "truncate to choose a cut"
-                )
+                ).at(automaton=name)
         return TrainChain(self._model, cuts, self._settings, clamp=False)
 
     def _tails(self, chain: TrainChain) -> dict[Side, Tail]:
@@ -141,7 +141,7 @@ class TwoDepths:
                 raise NotConverged(
                     f"automaton '{name}' can pass its cut before the chain settles, and a tensor "
                     "train cannot tell whether it comes back; give truncate to choose a cut"
-                )
+                ).at(automaton=name)
             window, law = space.windows[name], laws[space.dimension[name]]
             tails[name, sign] = self._tail((name, sign), window, law * (law > _NOISE))
         return tails
@@ -154,7 +154,7 @@ class TwoDepths:
             raise NotConverged(
                 f"automaton '{side[0]}' has rare bursts past level {first}, which a tensor train "
                 "cannot follow; give truncate to choose a cut"
-            )
+            ).at(automaton=side[0])
         width = max(tail.level // 4, self._steps[side])
         last, before = (law[(tail.level - levels) // width == k].sum() for k in (0, 1))
         if last <= before:
@@ -190,4 +190,4 @@ class TwoDepths:
                 raise NotConverged(
                     f"automaton '{name}' may drift outwards near level {sign * shift:.3g}, so no "
                     "cut can be justified; give truncate to choose one"
-                )
+                ).at(automaton=name)

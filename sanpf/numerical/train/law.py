@@ -65,7 +65,7 @@ class TrainLaw(EstimatedSolution):
         where = given.named(chain.cuts, [heaviest])
         text = f"roughly {given.share(masses[heaviest])} of the mass lies at {where}"
         if masses[heaviest] > self._tol:
-            given.warn_of_cut(text)
+            given.warn_of_cut(text, heaviest[0])
         else:
             self.notes += (f"{text}, and no more at any other",)
 

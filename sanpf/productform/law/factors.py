@@ -128,7 +128,7 @@ class IsolatedFactor:
         return TooLarge(
             f"the law of automaton '{self.name}' would take more than {_MOST_STATES:,} states to "
             "list; ask about lower levels, or lower its load"
-        )
+        ).at(automaton=self.name)
 
     def _levels(self, depth: float, beyond: int) -> float:
         fall = max(-np.log(max(self.laws.decay[self.row], 1e-300)), 1e-300)

@@ -80,7 +80,9 @@ class LabelPaths:
         size, most = 0.0, len(queue) + _MOST_PATHS
         for path, label, waiting in queue:
             if len(queue) > most:
-                raise TooLarge(f"the throughput of '{name}' sums over too many chains of labels")
+                raise TooLarge(
+                    f"the throughput of '{name}' sums over too many chains of labels"
+                ).at(synchronisation=name)
             waiting += label == target
             if len({step.hears for step in path if isinstance(step, TermGroup)}) < len(path) - 1:
                 weight = self.law.mean(self.rate(path) * abs(reward))
