@@ -49,6 +49,31 @@ class AtTime(Named):
         return value, error
 
 
+@dataclass(frozen=True, eq=False)
+class ChanceByTime(Named):
+    """`chance_of`, with a time that follows the parameters."""
+
+    goal: Expression
+    hold: Expression
+    time: Expression
+    function = "chance_of"
+
+    def expanded(self, model: Model) -> Query:
+        return queries.chance_of(self.goal, self.hold, checked_time(self.time, True))
+
+
+@dataclass(frozen=True, eq=False)
+class AccumulatedByTime(Named):
+    """`accumulated`, with a time that follows the parameters."""
+
+    measure: Query
+    time: Expression
+    function = "accumulated"
+
+    def expanded(self, model: Model) -> Query:
+        return Accumulated(_as_reward(self.measure, model), checked_time(self.time, True))
+
+
 def checked_time(time: Expression, may_be_infinite: bool = False) -> float:
     """The value of a time."""
     if not (time.value >= 0 and (may_be_infinite or time.value < math.inf)):
@@ -75,7 +100,8 @@ def chance_of(
     model: Model, goal: Expression, hold: Expression = ONE, time: Expression = ZERO + math.inf
 ) -> Query:
     """``chance_of(goal, hold, time)``: that it comes to hold by a time, and `hold` until then."""
-    return queries.chance_of(goal, hold, float(time))
+    plain = (named := ChanceByTime(goal, hold, time)).expanded(model)
+    return named if time.parameters else plain
 
 
 def at(model: Model, measure: Query, time: Expression) -> Query:
@@ -90,8 +116,8 @@ def at(model: Model, measure: Query, time: Expression) -> Query:
 def accumulated(model: Model, measure: Query, time: Expression = ZERO + math.inf) -> Query:
     """``accumulated(measure, time)``: the integral of a mean or a throughput, up to that time."""
     check_over_time(measure, model)
-    checked_time(time, may_be_infinite=True)
-    return Accumulated(_as_reward(measure, model), float(time))
+    plain = (named := AccumulatedByTime(measure, time)).expanded(model)
+    return named if time.parameters else plain
 
 
 def _as_reward(measure: Query | None, model: Model) -> Reward:

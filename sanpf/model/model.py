@@ -504,6 +504,8 @@ def _local_start(automaton: Automaton, value: Any) -> LocalStart:
     chances = value if isinstance(value, Mapping) else {value: 1.0}
     start: dict[tuple[int, int], float] = {}
     for label, chance in chances.items():
+        if isinstance(chance, Expression) and not chance.reads:
+            chance = float(chance)
         if not isinstance(chance, numbers.Real) or not float(chance) >= 0:
             raise ModelError(f"the chance of state {label!r} is {chance!r}").at(
                 states=(str(label),)

@@ -37,6 +37,11 @@ class StateSpace:
     phases: tuple[Hashable, ...] = ()
     boundary: int = 1
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """The two named spaces are recognised by identity, also in another process."""
+        name = "NATURALS" if self is NATURALS else "INTEGERS" if self is INTEGERS else None
+        return name or super().__reduce_ex__(protocol)
+
     @staticmethod
     def of(states: Any) -> StateSpace:
         """Read a count, a list of labels or a ready space."""

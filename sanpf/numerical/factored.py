@@ -28,6 +28,8 @@ from .law import VectorLaw
 from .stationary import StationaryLaw
 from .transient import TransientLaw
 
+_Whole = Callable[[Cuts | None], VectorLaw]
+_Tied = Callable[[Reward], float]
 _MEANS: WeakKeyDictionary[VectorLaw, dict[bytes, float]] = WeakKeyDictionary()
 """Those of each part's law, which the products at nearby parameters share."""
 
@@ -35,12 +37,14 @@ _MEANS: WeakKeyDictionary[VectorLaw, dict[bytes, float]] = WeakKeyDictionary()
 class FactoredView(VectorLaw):
     """What stationary and transient products have in common.
 
-    ``whole(cuts)`` solves the model as one chain, for the vector and for what ties many parts.
+    ``whole(cuts)`` solves the model as one chain, for the vector. ``tied(reward)`` solves
+    together the parts that a reward reads.
     """
 
     def __init__(
-        self, model: Model, parts: Sequence[VectorLaw], whole: Callable[[Cuts | None], VectorLaw]
+        self, model: Model, parts: Sequence[VectorLaw], whole: _Whole, tied: _Tied
     ) -> None:
+        self._tied = tied
         self.network, self._parts, self._solve_whole = model, parts, whole
         self._part_of = {a.name: k for k, law in enumerate(parts) for a in law.network.automata}
         self.residual = sum(law.residual for law in parts)
@@ -91,7 +95,7 @@ class FactoredView(VectorLaw):
                 fired = self._parts[part].reward(Reward(firings={name: own}))
                 total += fired * composition.mean(others)[0]
         except Entangled:
-            return self._unfactored.reward(reward)
+            return self._tied(reward)
         return float(total)
 
     @advised()
@@ -111,15 +115,11 @@ class FactoredView(VectorLaw):
     def _part_of_action(self) -> dict[str, int]:
         return {name: k for k, law in enumerate(self._parts) for name in law.network.actions}
 
-    @cached_property
-    def _unfactored(self) -> VectorLaw:
-        return self._solve_whole(None)
-
     @property
     def _whole(self) -> VectorLaw:
         """The same law on one chain, at the cuts of the parts."""
         if (known := vars(self).get("_at_cuts")) is None or known.cuts != self.cuts:
-            known = self._at_cuts = self._solve_whole(self.cuts) if self.cuts else self._unfactored
+            known = self._at_cuts = self._solve_whole(self.cuts or None)
         return known
 
     @property
@@ -156,9 +156,9 @@ class FactoredTransientLaw(FactoredView, TransientLaw):
     """The law at one `time`."""
 
     def __init__(
-        self, model: Model, parts: Sequence[TransientLaw], whole: Callable[[Cuts | None], VectorLaw]
+        self, model: Model, parts: Sequence[TransientLaw], whole: _Whole, tied: _Tied
     ) -> None:
-        super().__init__(model, parts, whole)
+        super().__init__(model, parts, whole, tied)
         self.time = parts[0].time
 
 

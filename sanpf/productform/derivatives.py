@@ -221,7 +221,7 @@ class RateEquations:
         score: Expression = Profile(name, values)
         if any(number in group for group in self._candidate.setting.groups):
             score = Variable(name) * float(own[1] - own[0])
-        elif space.finite and space.size <= _FEW_STATES and not space.window().phase.any():
+        elif (space.size or math.inf) <= _FEW_STATES and not space.window().phase.any():
             listed = zip(
                 space.window().level.tolist(), values(space.window()).tolist(), strict=True
             )

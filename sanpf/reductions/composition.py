@@ -65,14 +65,19 @@ def apart(operands: Iterable[Expression], part_of: Mapping[str, int]) -> list[li
 
 
 class Composition:
-    """Means under a product of laws. ``mean_in(part, expression)`` gives those of one part."""
+    """Means under a product of laws. ``mean_in(part, expression)`` gives those of one part.
+
+    `ranges` keeps the values that expressions take, for other laws on the same `spaces`.
+    """
 
     def __init__(
         self,
         part_of: Mapping[str, int],
         spaces: Spaces,
         mean_in: Callable[[int, Expression], Vector],
+        ranges: dict[bytes, Vector] | None = None,
     ) -> None:
+        self._ranges = {} if ranges is None else ranges
         self._part_of, self._spaces, self._mean_in = part_of, spaces, mean_in
         self._known: dict[bytes, _Distribution] = {}
         self._cases = itertools.count()
@@ -117,7 +122,8 @@ class Composition:
         if not (parts := self._parts(node)):
             return _Distribution(np.array([node.value]), np.ones((1, 1)))
         if len(parts) == 1:
-            values = self._values(node)
+            if (values := self._ranges.get(node.digest)) is None:
+                values = self._ranges[node.digest] = self._values(node)
             return _merged(values, [self._mean_in(min(parts), node == each) for each in values])
         name, groups = (
             node.operator if isinstance(node, Apply) else "",

@@ -11,6 +11,7 @@ import numpy as np
 from descriptors.graphs import components, graph_of
 from sanpf.model.expressions import ONE, OWN, Expression, apply
 from sanpf.model.model import Model
+from sanpf.model.states import StateSpace
 from sanpf.model.synchronisations import Event, Synchronisation
 
 
@@ -55,9 +56,20 @@ def structure_of(model: Model, names: Collection[str]) -> Hashable:
     entries = _entries(model, kept)
     moves += [part.moves for entry in entries for part in entry.parts]
     rates = [entry.rate for entry in entries if isinstance(entry, Event)]
-    rates += [model.start] if isinstance(model.start, Expression) else []
+    rates += [test for test in model.forbidden.values() if test.reads <= kept]
+    start, spaces = model.start, tuple(_content(model.space(name)) for name in names)
+    initial = (
+        start.digest
+        if isinstance(start, Expression)
+        else tuple(tuple(start[name].items()) for name in names)
+    )
     terms = tuple((rate.digest, pattern) for each in moves for rate, pattern in each.terms)
-    return tuple(names), terms, tuple(rate.digest for rate in rates)
+    return tuple(names), spaces, initial, terms, tuple(rate.digest for rate in rates)
+
+
+def _content(space: StateSpace) -> Hashable:
+    variables = tuple((name, values.tobytes()) for name, values in space.variables.items())
+    return space.low, space.high, space.names, space.phases, space.boundary, variables
 
 
 def _entries(model: Model, kept: frozenset[str]) -> list[Synchronisation]:

@@ -5,6 +5,7 @@ The manual's table of what works where is made from the same trials.
 
 import logging
 import math
+import pickle
 import re
 from functools import cache
 from itertools import pairwise
@@ -18,7 +19,7 @@ from sanpf import DOWN, NATURALS, UP, Automaton, Domino, Event, Network, paramet
 from sanpf.analysis.engines import METHODS
 from sanpf.model.expressions import ONE, Parameter
 from sanpf.model.queries import Filter, Next, OverStates, Possible, Until
-from sanpf.stations import Coxian, Queue, Source, assemble, connect
+from sanpf.stations import PS, Coxian, Queue, Source, assemble, connect
 from tests.chains import ROOT
 from tests.commands import answer
 from tests.commands import sanpf as command
@@ -170,6 +171,33 @@ def test_each_measure_is_swept_saved_and_exported(tmp_path):
 def test_a_faulty_measure_names_its_fault(text, fault):
     with pytest.raises(sanpf.ModelError, match=fault):
         solved("auto").estimate(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "formula"),
+    [
+        ("chance_of(a == 1, time=k)", lambda k: 1 - np.exp(-k * k)),
+        ("at(a, k)", lambda k: 1 - np.exp(-k * k)),
+        ("within(time_to(a == 1), k)", lambda k: 1 - np.exp(-k * k)),
+        ("accumulated(2 * mean(a), k)", lambda k: 2 * k - 2 * (1 - np.exp(-k * k)) / k),
+    ],
+)
+def test_a_time_follows_its_parameter(text, formula, tmp_path):
+    asked = Network([Automaton("a", parameter("k", 0.7) * UP, 2)]).with_results({"it": text})
+    slope = formula(0.7 + 1e-20j).imag * 1e20
+    assert sanpf.solve(asked).sensitivities(text)["k"] == pytest.approx(slope, rel=1e-6)
+    assert sanpf.evaluate(asked.with_parameters(k=2))["it"] == pytest.approx(formula(2), rel=1e-8)
+    sanpf.save(asked, tmp_path / "m.json")
+    command("export", tmp_path / "m.json", tmp_path / "m.py")
+    found = answer("solve", tmp_path / "m.py", "--const", "k=2")["results"]
+    assert found["it"] == pytest.approx(formula(2), rel=1e-8)
+
+
+def test_a_pickled_network_keeps_its_product_form():
+    cpu = PS("cpu", {"a": 2, "b": 3})
+    sent = pickle.dumps(assemble([connect(Source("s" + j, 0.3), cpu[j]) for j in "ab"]))
+    found = sanpf.solve(pickle.loads(sent), "pit").station("cpu")
+    assert found.customers == pytest.approx(1 / 3, rel=1e-9)
 
 
 def test_a_name_with_spaces_needs_no_quotes():

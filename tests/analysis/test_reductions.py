@@ -12,7 +12,7 @@ from scipy import integrate, linalg, stats
 import sanpf
 from sanpf import DOWN, NATURALS, UP, Automaton, Event, Network, chance_of, parameter, time_to
 from sanpf.analysis.analysis import Analysis
-from sanpf.analysis.reductions import parts, stopping
+from sanpf.analysis.reductions import combination, parts, stopping
 from sanpf.model.expressions import ONE
 from sanpf.model.queries import Accumulated, Instant, LongRun, Possible, Reward, RewardUntil, Until
 from sanpf.numerical.lumped import choice
@@ -72,7 +72,7 @@ def forced(request, monkeypatch):
     def force():
         module = parts if request.param == "independent parts" else stopping
         monkeypatch.setattr(module, "SMALL_CHAIN", 0)
-        monkeypatch.setattr(parts, "_FEW_STATES", 0)
+        monkeypatch.setattr(combination, "_FEW_STATES", 0)
         monkeypatch.setattr(stopping, "_FEW", 1)
         return request.param
 
@@ -147,7 +147,7 @@ def test_two_neighbours_down_in_a_line_of_thirty(method):
             last_up, last_down = (last_up + last_down) * (1 - p), last_up * p
         return failed
 
-    rates = 0.01 * (1 + np.arange(30) % 7)
+    rates = 0.01 * (1 + np.arange(30) / 7)
     named = [
         parameter(f"f{i}", rate) if i % 15 == 0 else rate for i, rate in enumerate(rates.tolist())
     ]
@@ -256,3 +256,61 @@ def test_a_nested_formula_on_one_of_forty_unlike_modules(tmp_path):
     assert linalg.expm(rates)[0, 2] < 0.2 > linalg.expm(rates)[1, 2]
     found = sanpf.evaluate(sanpf.load(model, properties=properties))
     assert list(found.values()) == close([linalg.expm(2 * rates)[0, 2]])
+
+
+def padded(*automata, **more):
+    others = [Automaton(f"p{i}", (1 + i / 7) * UP + 2 * DOWN, 2) for i in range(40)]
+    return Network([*automata, *others], **more)
+
+
+def value_of(network, text):
+    return sanpf.evaluate(network, [text], method="descriptor")[text]
+
+
+def test_an_integral_finds_a_narrow_peak_and_an_early_one():
+    a, b = Automaton("a", UP, 2), Automaton("b", 1e-3 * UP, 2)
+    network, rate = padded(a, b, Automaton("clock", 1000 / 85 * UP, 1002)), 1000 / 85
+    peak = (rate / (rate + 1e-3)) ** 1000 / (rate + 1e-3)
+    found = value_of(network, "accumulated((a == 0 or clock == 1000) and b == 0, 1000)")
+    assert found == close(1 / 1.001 + peak)
+    assert value_of(network, "accumulated(a == 0 and b == 0, 1e30)") == close(1 / 1.001)
+
+
+def test_the_time_for_which_a_test_holds_is_a_passage_time():
+    rates, _, network = unlike(40, 0.0)
+    total = " + ".join(f"c{i}" for i in range(40))
+    assert value_of(network, f"accumulated(3 * ({total} == 0))") == close(3 / rates[:, 0].sum())
+
+
+@pytest.mark.parametrize("goal", [" or ".join, lambda tests: " + ".join(tests) + " > 0"])
+def test_a_chance_that_underflows_is_still_a_chance(goal):
+    network = Network([Automaton(f"d{i}", {(0, 2): 1 + i, (0, 1): 1e-9}, 3) for i in range(40)])
+    text = goal([f"(d{i} == 2)" for i in range(40)])
+    assert value_of(network, f"time_to({text})") == math.inf
+    assert 1 - 1e-15 < value_of(network, f"chance_of({text})") < 1
+
+
+def test_a_mean_that_ties_two_parts_leaves_the_others_out():
+    network = padded(*(Automaton(n, UP + r * DOWN, NATURALS) for n, r in [("q", 2), ("w", 1.5)]))
+    assert value_of(network, "q + w > 1") == close(1 - (1 + 1 / 2 + 2 / 3) / 6)
+
+
+def test_a_goal_does_not_need_the_steady_state_of_its_parts():
+    a, b = Automaton("a", UP, 8), Automaton("b", 1.5 * UP, 8)
+    unstable = Automaton("u", (1 + a.state) * UP + DOWN, NATURALS)
+    assert value_of(padded(a, b, unstable), "time_to(a + b >= 2)") == close(0.8)
+
+
+def test_a_forbidden_state_is_found_in_a_part_that_is_not_read():
+    network = padded(forbidden={"p7 is down": sanpf.state("p7") == 1})
+    with pytest.raises(sanpf.ModelError, match="p7 is down"):
+        value_of(network, "at(p0, 1)")
+
+
+def test_the_derivative_by_an_initial_chance(tmp_path):
+    (script := tmp_path / "m.py").write_text(
+        "from sanpf import *\nc = parameter('c', 0.25)\n"
+        "parts = [Automaton(f'a{i}', (0.5 + i) * UP, 2) for i in range(30)]\n"
+        "network = Network(parts, initial={'a0': {0: 1 - c, 1: c}})"
+    )
+    assert sanpf.solve(sanpf.load(script)).sensitivities("time_to(a0 == 1)")["c"] == close(-2, 1e-6)

@@ -82,8 +82,11 @@ class CountingCopies(Reduction):
     def curve(self, query: Elementary, times: Sequence[float]) -> Curve:
         lumping, solver, carried, _ = cast(_Carried, self._carried(query))
         found = solver.curve(carried, times)
-        counted = found.chain and partial(original_states, lumping, partial(census, found.chain))
-        return found._replace(states=counted)
+        if found.chain is None:
+            return found._replace(states=None)
+        return found._replace(
+            states=partial(original_states, lumping, partial(census, found.chain))
+        )
 
     def pose(self, query: Elementary) -> Posed:
         lumping, solver, carried, respected = cast(_Carried, self._carried(query))

@@ -285,6 +285,11 @@ class Constant(Expression):
     def __init__(self, value: float) -> None:
         self.value = float(value)
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """`ZERO` and `ONE` are recognised by identity, also in another process."""
+        name = "ZERO" if self is ZERO else "ONE" if self is ONE else None
+        return name or super().__reduce_ex__(protocol)
+
 
 class Parameter(Expression):
     """A named number. Users make one with `sanpf.parameter`.
