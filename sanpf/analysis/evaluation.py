@@ -208,7 +208,7 @@ class Evaluation:
             case Named() if query.in_steady_state and self.solved and self.solved._time is not None:
                 return f"{query.function}(...) has a meaning only in the long run"
             case Named() if query.needs_exact and engines[-1].estimates:
-                return f"method '{engines[-1].name}' gives no {query.function}(...) of this time"
+                return f"this {query.function}(...) needs an exact method, not '{engines[-1].name}'"
             case Named():
                 try:
                     return self._refusal(engines, query.needs(self.network))

@@ -29,6 +29,8 @@ class Request:
     ----------
     shared
         What analyses of one model at nearby parameters keep for each other.
+    reached
+        Roughly, the share of the joint states that is reached; 0 if it is too small to tell.
     """
 
     network: Model
@@ -41,6 +43,7 @@ class Request:
     time_limit: float | None = None
     executor: Any = None
     shared: dict[Hashable, Any] = field(default_factory=dict)
+    reached: float = 1.0
 
     @property
     def is_cut(self) -> bool:

@@ -37,7 +37,7 @@ from sanpf.model.states import Window
 from .equations.linearised import Linearised
 from .isolation.isolated import IsolatedLaws
 from .law.factors import IsolatedFactor, logs_on
-from .law.means import Profile
+from .law.sums import Profile
 from .law.throughput import Hop
 from .routes.verified import ProductForm
 from .terms.cooperation import NONE, TermGroup

@@ -224,6 +224,10 @@ class Solution(Displayed, ABC):
     @abstractmethod
     def _mean(self, expression: Expression) -> float: ...
 
+    def _mean_by(self, rate: Expression, key: Expression, size: int) -> NDArray[np.float64] | None:
+        """The mean of ``rate * (key == k)`` for each k below `size`, if one pass gives them all."""
+        return None
+
     @abstractmethod
     def _marginal(
         self, automata: Sequence[Automaton]

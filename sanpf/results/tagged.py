@@ -10,7 +10,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,14 +48,6 @@ _MOST_ASKED = 200
 """States of a station. With more, one joint marginal is quicker than a mean for each."""
 _SPREAD = 12
 """Standard deviations of a Poisson count. Less than 1e-30 lies beyond them."""
-
-
-@runtime_checkable
-class _Factored(Protocol):
-    """The law behind a product form, which splits a mean without listing joint states."""
-
-    def mean_by(self, rate: Expression, key: Expression, size: int) -> Floats:
-        """The mean of ``rate * (key == k)`` for each k below `size`."""
 
 
 class Delay:
@@ -231,8 +223,8 @@ class _Arrivals:
             if window.space.phases:
                 key = key * window.width + Variable(name, "@phase")
                 places = places * window.width + window.phase
-        if isinstance(factored := getattr(solution, "_law", None), _Factored):
-            return factored.mean_by(rate, key, int(places.max()) + 1)[places]
+        if (means := solution._mean_by(rate, key, int(places.max()) + 1)) is not None:
+            return means[places]
         if name is None:
             return np.array([solution.reward(Reward(rate * (key == int(k)))) for k in places])
         others = sorted(rate.reads - {name})

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sanpf.errors import ModelError
 from sanpf.model.accounts import Account, Entry, Ledger, is_absent, is_nil
 from sanpf.model.automaton import Automaton
+from sanpf.model.expressions import Expression
 from sanpf.model.model import Model
 from sanpf.model.queries import LongRun, Reward, Unanswerable
 from sanpf.model.states import Window
@@ -33,6 +34,10 @@ class Law(Protocol):
 
     def reward(self, reward: Reward) -> float:
         """The mean rate at which a reward is earned."""
+
+    def _mean_by(
+        self, rate: Expression, key: Expression, size: int
+    ) -> NDArray[np.float64] | None: ...
 
     def _marginal(
         self, automata: Sequence[Automaton]

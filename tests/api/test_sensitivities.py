@@ -36,7 +36,7 @@ from sanpf.model.moves import Moves, Scaled
 from sanpf.model.queries import Reward, RewardUntil, Until
 from sanpf.model.synchronisations import Part
 from sanpf.numerical.adjoint.occurrences import occurrences_by_parameter
-from sanpf.productform.law import means
+from sanpf.productform.law import sums
 from sanpf.stations import IS, Queue, assemble, connect, jackson
 from tests import oracle, product_networks
 from tests.chains import EXAMPLES, closed_cycle, mean_value_analysis
@@ -187,7 +187,7 @@ def test_a_response_time_is_confirmed_without_a_joint_law(one_solve, monkeypatch
     tiers = [Queue(each.name, 1 / each) for each in times]
     ring = [IS("users", 1 / think, customers=40), *tiers]
     result = solve(assemble([connect(ring[k - 1], ring[k]) for k in range(4)]))
-    monkeypatch.setattr(means, "applied", lambda *_: pytest.fail("the law of a sum was formed"))
+    monkeypatch.setattr(sums, "applied", lambda *_: pytest.fail("the law of a sum was formed"))
 
     def analysed(changes):
         think, *times = (values | changes).values()

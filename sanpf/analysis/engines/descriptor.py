@@ -44,8 +44,9 @@ class DescriptorEngine(Engine):
             )
         return None if is_long_run(query) else order_matters(request)
 
-    def seconds(self) -> float:
-        return costs.solve_seconds(self.request.joint_states())
+    def seconds(self) -> float | None:
+        share = self.request.reached
+        return costs.solve_seconds(share * self.request.joint_states()) if share else None
 
     def law(self, guess: Solution | None) -> Solution:
         request = self.request

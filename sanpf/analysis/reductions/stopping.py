@@ -56,7 +56,8 @@ class StoppingAtGoal(Reduction):
     def _solver(self, query: Elementary) -> Solver:
         """Only the latest is kept, since each holds a chain."""
         if (goal := decided(query)).digest not in self._solvers:
-            request = self.request.on(stopped(self.model, goal))
+            share = undecided_share(self.model, goal)
+            request = self.request.on(stopped(self.model, goal), reached=share)
             self._solvers = {goal.digest: self._solver_for(request)}
         return self._solvers[goal.digest]
 

@@ -1,19 +1,16 @@
 """Means and marginals of a law that is a product of factors, some tied by constraints.
 
-A sum is taken term by term, and a product operand by operand. Within one, parts that read
-different factors are combined as distributions of their values, so that the chance that many queues
-hold more than k customers between them never lists their joint states. A part that reads only the
-totals of a constraint goes into its contraction. A tail is listed deeper and deeper until the
-answer stops changing.
+A sum is taken term by term, and a product operand by operand. A tail is listed deeper and deeper
+until the answer stops changing.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property, reduce
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,22 +18,19 @@ from sanpf.errors import NotConverged, TooLarge
 from sanpf.model.enclosures import vanishes
 from sanpf.model.expressions import ONE, ZERO, Apply, Expression, Variable, apply, as_condition
 from sanpf.model.expressions.linear import addends
-from sanpf.model.expressions.operators import OPERATORS, multiply
 from sanpf.model.expressions.ranges import is_level
 from sanpf.model.states import Window
 from sanpf.model.thresholds import last_feature
-from sanpf.productform.terms.cooperation import Cooperation
-from sanpf.productform.terms.shapes import Floats, Integers
-from sanpf.productform.terms.sums import LinearSum, SumReader, finest_factors
-from sanpf.reductions.composition import Composition, Entangled
+from sanpf.productform.terms.shapes import Floats
+from sanpf.productform.terms.sums import finest_factors
 
-from .convolution import FIRST_DEPTH, MOST_CELLS, Constraint, Contraction, Partial
-from .distributions import NOTHING, Charges, Distribution, applied, joined, merged
-from .factors import Factor, FactorTable, IsolatedFactor, check_rows
-from .normaliser import Normaliser, tally
-from .shared import Blocks, SharedFactor
+from .convolution import FIRST_DEPTH
+from .distributions import joined, merged
+from .factorisation import Factorisation
+from .factors import Factor, IsolatedFactor, check_rows
+from .shared import SharedFactor
+from .sums import Profile, Sums
 from .tails import has_long_tail, mean_by_doubling
-from .tilt import best_tilt
 
 _DEPTHS = (FIRST_DEPTH, 39.0, 60.0, 100.0, 200.0, 400.0, 700.0)
 """Natural logarithms of the share of a tail left out, from 1e-13 down to the smallest doubles."""
@@ -44,73 +38,21 @@ _CANCELLING = 1e-3
 """A sum over the sum of its terms' sizes. Below it, their errors of 1e-11 would pass 1e-8."""
 _MOST_JOINED = 4
 """Infinite factors. The joint table of more would pass the limit on rows."""
-_FEW_ROWS = 1_000_000
-"""Joint states. So few are listed in about the time that Shannon's expansion may take to fail."""
-
 
 Value = TypeVar("Value", float, Floats)
 
 
-class Profile(Variable):
-    """A function of one automaton's state, given as a rule for its values on any window."""
+class ProductLaw(Factorisation):
+    """A factorisation as a law: its means, marginals and possible events."""
 
-    def __init__(self, automaton: str, values: Callable[[Window], Floats]) -> None:
-        super().__init__(automaton)
-        self.values = values
+    @cached_property
+    def finite_sums(self) -> Sums:
+        """The sums of whatever reads no tail."""
+        return Sums(self, FIRST_DEPTH, 0)
 
-
-class KnownSum(NamedTuple):
-    """A sum that is an axis of a constraint, and its value at each total along that axis."""
-
-    constraint: Constraint
-    axis: int
-    values: Integers
-
-
-class ProductLaw:
-    """The product of `factors` (one entry for each automaton), normalised on `constraints`.
-
-    Parameters
-    ----------
-    reader, sums
-        What found the sums in the model's rates, and those of them that are axes.
-    """
-
-    def __init__(
-        self,
-        cooperation: Cooperation,
-        factors: Sequence[Factor],
-        constraints: Sequence[Constraint],
-        reader: SumReader,
-        sums: Mapping[LinearSum, KnownSum],
-    ) -> None:
-        self.cooperation, self.factors, self.constraints = cooperation, factors, constraints
-        self.reader, self.sums = reader, sums
-        self.constraint_of = {
-            factor: constraint for constraint in constraints for factor in constraint.factors
-        }
-        self.finite_sums = _Sums(self, FIRST_DEPTH, 0)
-        self._tilts = {constraint: best_tilt(constraint) for constraint in constraints}
-        # Those whose contraction is the same however deep the tails are listed.
-        self._exact = {
-            constraint: Normaliser(constraint, tilt, FIRST_DEPTH, 0)
-            for constraint, tilt in self._tilts.items()
-            if all(f.finite or isinstance(f, SharedFactor) for f in constraint.factors)
-        }
-        self._block_means: dict[tuple[Factor, tuple[int, ...]], float] = {}
-        self._pooled_means: dict[bytes, float] = {}
-
-    def normaliser(
-        self, constraint: Constraint, depth: float = FIRST_DEPTH, beyond: int = 0
-    ) -> Normaliser:
-        """The sums over a constraint's states."""
-        found = self._exact.get(constraint)
-        return found or Normaliser(constraint, self._tilts[constraint], depth, beyond)
-
-    def check_constants(self) -> None:
-        """Raise `NotConverged` now if a constant underflows, while another route can be taken."""
-        for normaliser in self._exact.values():
-            _ = normaliser.constant
+    @cached_property
+    def _block_means(self) -> dict[tuple[Factor, tuple[int, ...]], float]:
+        return {}
 
     def mean(self, expression: Expression) -> float:
         """The mean of an expression."""
@@ -231,7 +173,7 @@ class ProductLaw:
         return self._settled(expression, lambda sums: sums.mean(expression))
 
     def _settled(
-        self, expression: Expression, summed: Callable[[_Sums], tuple[Value, float]]
+        self, expression: Expression, summed: Callable[[Sums], tuple[Value, float]]
     ) -> Value:
         """A sum over the states that an expression reads, with tails as deep as it needs."""
         if self._is_finite(expression):
@@ -240,7 +182,7 @@ class ProductLaw:
         beyond = self._last_feature(expression)
         for depth in _DEPTHS:
             try:
-                value, size = summed(_Sums(self, depth, beyond))
+                value, size = summed(Sums(self, depth, beyond))
             except TooLarge:
                 spaces = self.cooperation.model.space
                 is_zero = last is not None and not np.any(last)
@@ -263,39 +205,18 @@ class ProductLaw:
             plain = plain.substitute(lambda leaf: ZERO if leaf.reads & empty else None)
         return last_feature(plain, self.cooperation.model.space)
 
-    def _is_finite(self, expression: Expression) -> bool:
-        factors = self.factors_read(expression)
-        tied = {self.constraint_of[factor] for factor in factors if factor in self.constraint_of}
-        return all(factor.finite for factor in factors) and tied <= self._exact.keys()
-
-    def factors_read(self, expression: Expression) -> frozenset[Factor]:
-        """The factors of the automata that an expression reads."""
-        return frozenset(self.factors[self.cooperation.position[name]] for name in expression.reads)
-
-    def apart(self, operands: Sequence[Expression]) -> list[list[Expression]]:
-        """Group expressions so that no two groups read the same factor."""
-        group_of: dict[Factor, int] = {}
-        groups: dict[int, list[Expression]] = {}
-        for number, operand in enumerate(operands):
-            factors = self.factors_read(operand)
-            met = sorted({group_of[factor] for factor in factors if factor in group_of})
-            groups[number] = [*(part for other in met for part in groups.pop(other)), operand]
-            for part in groups[number]:
-                group_of.update(dict.fromkeys(self.factors_read(part), number))
-        return list(groups.values())
-
     def is_possible(self, condition: Expression) -> bool:
         """Whether a condition holds in some reachable state, however unlikely."""
         if isinstance(condition, Apply) and condition.operator == "or":
             return any(self.is_possible(as_condition(case)) for case in condition.operands)
         beyond = 0 if self._is_finite(condition) else self._last_feature(condition)
         with np.errstate(over="ignore"):
-            return _Sums(self, _DEPTHS[2], beyond, uniform=True).mean(condition)[1] != 0
+            return Sums(self, _DEPTHS[2], beyond, uniform=True).mean(condition)[1] != 0
 
     def marginal(self, automata: Sequence[int]) -> tuple[list[Window], Floats]:
         """The joint law of some automata, and their windows."""
         factors = list(dict.fromkeys(self.factors[number] for number in automata))
-        sums = _Sums(self, _DEPTHS[1], 0)
+        sums = Sums(self, _DEPTHS[1], 0)
         asked = [Variable(self.cooperation.names[number]) for number in automata]
         windows = [sums.weigh(self.factors[n], asked).table.windows[n] for n in automata]
         shape = [window.size for window in windows]
@@ -310,223 +231,6 @@ class ProductLaw:
         law = np.bincount(joint.value.astype(np.int64), sums.complete(joint), math.prod(shape))
         return windows, law.astype(float).reshape(shape)
 
-    def count(self) -> int | None:
-        """The number of reachable states, or None if they are infinitely many."""
-        factors = set(self.factors)
-        if not all(factor.finite for factor in factors):
-            return None
-        count = math.prod(len(s.table(0, 0).log) for s in factors if s not in self.constraint_of)
-        for constraint in self.constraints:
-            count *= int(tally(constraint, 0, 0, exact=True).without().table)
-        return count
-
-
-class _Weighed(NamedTuple):
-    table: FactorTable
-    rows: Distribution
-
-
-class _Sums:
-    """Sums over the states of a law, with its tails listed to one depth.
-
-    With `uniform`, every state weighs at least 1, and a sum only shows whether there is any.
-    """
-
-    def __init__(self, law: ProductLaw, depth: float, beyond: int, uniform: bool = False) -> None:
-        self.law, self.depth, self.beyond, self.uniform = law, depth, beyond, uniform
-        self._weighed: dict[tuple[Factor, Blocks | None], _Weighed] = {}
-        self._rows = 0
-        self._normalisers: dict[Constraint, Normaliser] = {}
-        self._tallies: dict[Constraint, Contraction] = {}
-
-    def _normaliser(self, constraint: Constraint) -> Normaliser:
-        if constraint not in self._normalisers:
-            self._normalisers[constraint] = self.law.normaliser(constraint, self.depth, self.beyond)
-        return self._normalisers[constraint]
-
-    def _contraction(self, constraint: Constraint) -> Contraction:
-        if not self.uniform:
-            return self._normaliser(constraint).contraction
-        if constraint not in self._tallies:
-            self._tallies[constraint] = tally(constraint, self.depth, self.beyond, exact=False)
-        return self._tallies[constraint]
-
-    def weigh(self, factor: Factor, asked: Sequence[Expression]) -> _Weighed:
-        """A factor's states that its constraint allows, as far as `asked` tells them apart."""
-        blocks = factor.blocks(asked) if isinstance(factor, SharedFactor) else None
-        if (factor, blocks) not in self._weighed:
-            if isinstance(factor, SharedFactor):
-                table = factor.table(self.depth, self.beyond, blocks)
-            else:
-                table = factor.table(self.depth, self.beyond)
-            if self._rows > MOST_CELLS:
-                self._weighed, self._rows = {}, 0
-            self._rows += len(table.log)
-            self._weighed[factor, blocks] = self._weighed_table(factor, table)
-        return self._weighed[factor, blocks]
-
-    def _weighed_table(self, factor: Factor, table: FactorTable) -> _Weighed:
-        charges, weight = {}, np.ones(len(table.log))
-        if constraint := self.law.constraint_of.get(factor):
-            charge = constraint.charge(factor, table)
-            if not (kept := constraint.fits(charge)).all():
-                states = {number: at[kept] for number, at in table.states.items()}
-                table = FactorTable(table.windows, states, table.log[kept])
-                charge, weight = charge[kept], weight[kept]
-            charges[constraint] = Charges(charge, self._contraction(constraint).ties)
-            if not self.uniform:
-                normaliser = self._normaliser(constraint)
-                weight = np.exp(table.log + charge @ normaliser.tilt - normaliser.log_sums[factor])
-        elif not self.uniform:
-            weight = np.exp(table.log - table.log.max())
-            weight /= weight.sum()
-        own = frozenset([factor])
-        rows = Distribution(own, np.arange(float(len(weight))), weight, charges)
-        return _Weighed(table, rows.closed(own))
-
-    def complete(self, rows: Distribution, starts: Mapping[Constraint, Partial] = {}) -> Floats:
-        """The probability of each row. `starts` stand for the ties of their axes."""
-        weight = rows.weight
-        for constraint in {**rows.charges, **starts}:
-            own = [factor for factor in rows.factors if factor in constraint.axes_of]
-            partial = self._contraction(constraint).without(own, starts.get(constraint))
-            rest = partial.at(rows.charges[constraint].totals) if own else partial.table
-            constant = 1 if self.uniform else self._normaliser(constraint).constant
-            weight = multiply(weight, rest / constant)
-        return weight
-
-    def mean(self, expression: Expression) -> tuple[float, float]:
-        """The mean of an expression, and of its absolute value."""
-        operands, starts = self._by_totals(expression)
-        if starts:
-            with suppress(TooLarge):  # their axes stay open through a whole pass
-                return self._mean(operands, starts)
-        return self._mean(expression.factors(), {})
-
-    def _mean(
-        self, operands: Sequence[Expression], starts: Mapping[Constraint, Partial]
-    ) -> tuple[float, float]:
-        parts = [self._values(apply("mul", *group)) for group in self.law.apart(operands)]
-        value = self._total(parts, starts)
-        signed = [*(rows.value for rows in parts), *(start.table for start in starts.values())]
-        if all((values >= 0).all() for values in signed):
-            return value, value
-        parts = [rows._replace(value=np.abs(rows.value)) for rows in parts]
-        starts = {key: Partial(axes, np.abs(table)) for key, (axes, table) in starts.items()}
-        return value, self._total(parts, starts)
-
-    def mean_by(
-        self, near: Expression, apart: Sequence[Expression], key: Expression, size: int
-    ) -> tuple[Floats, float]:
-        """The mean of a product by the value of a key, and in all. Only `near` shares factors."""
-        rows, (amount, place) = self._listed([near, key])
-        joint = merged(rows._replace(value=place, weight=multiply(rows.weight, amount)))
-        for part in apart:
-            joint = merged(joined(joint, _as_weights(self._values(part)), np.add))
-        means = np.bincount(joint.value.astype(np.int64), self.complete(joint), size).astype(float)
-        return means[:size], float(np.abs(means).sum())
-
-    def _by_totals(
-        self, expression: Expression
-    ) -> tuple[list[Expression], dict[Constraint, Partial]]:
-        """Take out the operands of a product that read only the totals of one constraint."""
-        law = self.law
-        if not law.sums or len(expression.reads) < 2:
-            return expression.factors(), {}
-        operands, readings = [], []
-        for operand in finest_factors(expression):
-            reading = law.reader.read(operand) if len(operand.reads) > 1 else None
-            if reading and reading.sums and all(each in law.sums for each in reading.sums):
-                readings.append(reading)
-            else:
-                operands.append(operand)
-        known = {each: law.sums[each] for reading in readings for each in reading.sums}
-        others = frozenset().union(*map(law.factors_read, operands))
-        if (
-            len({own.constraint for own in known.values()}) != 1
-            or any(own.constraint.factors_on[own.axis] <= others for own in known.values())
-            or math.prod(len(own.values) for own in known.values()) > MOST_CELLS
-        ):
-            return expression.factors(), {}
-        constraint, axes = next(iter(known.values())).constraint, [k.axis for k in known.values()]
-        totals = dict(zip(known, np.ix_(*(own.values for own in known.values())), strict=True))
-        ties = self._contraction(constraint).ties
-        table = reduce(np.multiply.outer, (ties[axis] for axis in axes))
-        for reading in readings:
-            values = reading.at(*(totals[each] for each in reading.sums))
-            if values is None or not np.isfinite(table := multiply(table, values)).all():
-                return expression.factors(), {}
-        return operands, {constraint: Partial(tuple(axes), table != 0 if self.uniform else table)}
-
-    def _total(self, parts: list[Distribution], starts: Mapping[Constraint, Partial]) -> float:
-        if len(parts) == 1:
-            return float(multiply(self.complete(parts[0], starts), parts[0].value).sum())
-        joint = NOTHING
-        for rows in parts:
-            joint = merged(joined(joint, _as_weights(rows), np.add))
-        return float(self.complete(joint, starts).sum())
-
-    def _values(self, expression: Expression) -> Distribution:
-        """The distribution of an expression's value."""
-        factors = self.law.factors_read(expression)
-        if len(factors) > 1 and isinstance(expression, Apply):
-            name, operands = expression.operator, expression.operands
-            groups = self.law.apart(operands)
-            if OPERATORS[name].associative and len(groups) > 1:
-                parts = (merged(self._values(apply(name, *group))) for group in groups)
-                return reduce(lambda left, right: merged(applied(name, left, right)), parts)
-            if len(groups) == len(operands) <= 2:
-                return applied(name, *(merged(self._values(part)) for part in operands))
-        if self._is_expanded(expression, factors):
-            with suppress(Entangled):
-                values, chances = self._composition.distribution(expression)
-                return Distribution(factors, values, chances[:, 0], {})
-        rows, (value,) = self._listed([expression])
-        return rows._replace(value=value)
-
-    def _is_expanded(self, expression: Expression, factors: frozenset[Factor]) -> bool:
-        """Whether to take in turn the states that several operands read, rather than list all."""
-        return (
-            len(factors) > 2
-            and not any(factor in self.law.constraint_of for factor in factors)
-            and not any(isinstance(each, Profile) for each in expression.variables)
-            and math.prod(len(self.weigh(f, [expression]).rows.value) for f in factors) > _FEW_ROWS
-        )
-
-    @cached_property
-    def _composition(self) -> Composition:
-        cooperation, factors = self.law.cooperation, self.law.factors
-        part_of = {name: factors[place].automata[0] for name, place in cooperation.position.items()}
-        return Composition(
-            part_of, cooperation.model.space, lambda _, own: np.array(self.mean(own)[:1])
-        )
-
-    def _listed(self, asked: Sequence[Expression]) -> tuple[Distribution, list[Floats]]:
-        """The joint states of the factors that some expressions read, and their values there."""
-        factors = frozenset().union(*map(self.law.factors_read, asked))
-        weighed = {f: self.weigh(f, asked) for f in sorted(factors, key=lambda f: f.automata)}
-        joint, places = _crossed([rows for _, rows in weighed.values()])
-        place_of = dict(zip(weighed, places, strict=True))
-
-        def read(variable: Variable) -> np.ndarray:
-            number = self.law.cooperation.position[variable.automaton]
-            factor = self.law.factors[number]
-            table = weighed[factor].table
-            window = table.windows[number]
-            if isinstance(variable, Profile):
-                column = variable.values(window)
-            else:
-                column = window.column(variable)
-            return column[table.states[number][place_of[factor]]]
-
-        return joint, [np.broadcast_to(each.evaluate(read), len(joint.value)) for each in asked]
-
-
-def _as_weights(rows: Distribution) -> Distribution:
-    """With each value taken into its weight."""
-    weight = multiply(rows.weight, rows.value)
-    return merged(rows._replace(value=np.zeros(len(weight)), weight=weight))
-
 
 def _is_occupied(test: Expression, counter: str) -> bool:
     """Whether it says only that this counter is not 0."""
@@ -538,21 +242,3 @@ def _is_occupied(test: Expression, counter: str) -> bool:
 
 def _without_profiles(expression: Expression) -> Expression:
     return expression.substitute(lambda leaf: ONE if isinstance(leaf, Profile) else None)
-
-
-def _crossed(parts: Sequence[Distribution]) -> tuple[Distribution, list[Integers | slice]]:
-    """The joint rows of some factors, whose values count their rows, and each one's row in them."""
-    if len(parts) < 2:
-        return (parts[0], [slice(None)]) if parts else (NOTHING, [])
-    joint, steps = NOTHING, []
-    for rows in parts:
-        counted = joint._replace(value=np.arange(len(joint.value), dtype=float) * len(rows.value))
-        joint = joined(counted, rows, np.add)
-        check_rows(len(joint.value) * len(parts) / 8)
-        steps.append(np.divmod(joint.value.astype(np.int32), len(rows.value)))
-    places: list[Integers | slice] = []
-    row: Integers | slice = slice(None)
-    for before, own in reversed(steps):
-        places.append(own[row])
-        row = before[row]
-    return joint, places[::-1]

@@ -19,7 +19,8 @@ from sanpf.model.states import Window
 from sanpf.productform.terms.cooperation import NONE, NOTHING_MISSING, TermGroup, groups_by_label
 from sanpf.productform.terms.shapes import Floats
 
-from .means import ProductLaw, Profile
+from .means import ProductLaw
+from .sums import Profile
 
 _MOST_PATHS = 3000
 """Chains of labels. Each costs a mean, or about a millisecond."""

@@ -16,8 +16,8 @@ from sanpf.productform.isolation.caps import Cap
 from sanpf.productform.isolation.dependence import Speeds, shared_speed
 from sanpf.productform.isolation.structure import Population, label_links, parts_holding
 from sanpf.productform.law.convolution import Axis, Charge, Constraint, check_cells
+from sanpf.productform.law.factorisation import KnownSum
 from sanpf.productform.law.factors import Factor, FactorTable, IsolatedFactor, ListedFactor
-from sanpf.productform.law.means import KnownSum
 from sanpf.productform.law.separable import Counters, SeparableFactor
 from sanpf.productform.law.shared import SharedFactor
 from sanpf.productform.terms.cooperation import NONE

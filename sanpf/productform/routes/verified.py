@@ -105,6 +105,9 @@ class ProductForm(Solution):
     def _mean(self, expression: Expression) -> float:
         return self._law.mean(expression)
 
+    def _mean_by(self, rate: Expression, key: Expression, size: int) -> Floats:
+        return self._law.mean_by(rate, key, size)
+
     def _marginal(self, automata: Sequence[Automaton]) -> tuple[Sequence[Window], Floats]:
         position = self._law.cooperation.position
         return self._law.marginal([position[automaton.name] for automaton in automata])
