@@ -28,7 +28,7 @@ from descriptors.kronecker.split import evaluation_work
 from descriptors.kronecker.terms import StateFunction, Term, follow, product
 
 
-class _Move(NamedTuple):
+class Move(NamedTuple):
     """A term without its weights. Its functions of one dimension are part of its `factors`."""
 
     factors: dict[int, csr_array]
@@ -64,7 +64,7 @@ class _Window:
     def __init__(
         self, sizes: Sequence[int], terms: Sequence[Term], start: Sequence[int], width: int
     ) -> None:
-        moves = [move for term in terms if (move := _move(term, sizes))]
+        moves = [move for term in terms if (move := unweighted(term, sizes))]
         graphs = local_graphs(sizes, [move.factors for move in moves])
         # Any two dimensions must fit in the window.
         self._local: list[Indices] = [
@@ -100,18 +100,18 @@ class _Window:
         self.counts = _largest_before(counts.ravel(), *self._edges()).reshape(self.counts.shape)
         return True
 
-    def _states_of(self, move: _Move) -> int:
+    def _states_of(self, move: Move) -> int:
         """The joint states of the dimensions that a move needs in the window."""
         needed = [*(d for d in move.factors if d in self.dimensions), *self._entering(move)]
         return math.prod(len(self._local[dimension]) for dimension in needed)
 
-    def _entering(self, move: _Move) -> list[int]:
+    def _entering(self, move: Move) -> list[int]:
         """The dimensions outside the window that a move cannot leave in their starting state."""
         outside = [d for d in move.factors if d not in self.dimensions]
         changed = [d for d in outside if not _stays(move.factors[d])]
         return changed or [d for d in outside if _first_row(move.factors[d]).any()][:1]
 
-    def _next_move(self) -> _Move | None:
+    def _next_move(self) -> Move | None:
         """The one that adds the fewest states, among those next to the window if there are any."""
         age = {dimension: axis for axis, dimension in enumerate(self.dimensions, 1)}
         axes = range(self.counts.ndim)
@@ -192,7 +192,7 @@ class _Window:
         return joined(sources), joined(targets)
 
 
-def _move(term: Term, sizes: Sequence[int]) -> _Move | None:
+def unweighted(term: Term, sizes: Sequence[int]) -> Move | None:
     """The term's moves of positive weight, if it has any."""
     constants = [function for function in term.functions if not function.reads]
     if not (term.factors and product(constants, {}, np.array(term.rate)) > 0):
@@ -206,7 +206,7 @@ def _move(term: Term, sizes: Sequence[int]) -> _Move | None:
         kept = product([f for f in own if d in f.reads], {d: source}, weight) > 0
         factors[d] = _graph(source[kept], target[kept], sizes[d])
     shared = [function for function in term.functions if len(function.reads) > 1]
-    return _Move(factors, shared, frozenset(factors).union(*(each.reads for each in shared)))
+    return Move(factors, shared, frozenset(factors).union(*(each.reads for each in shared)))
 
 
 def local_graphs(

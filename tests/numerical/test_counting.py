@@ -8,7 +8,7 @@ import pytest
 
 from descriptors import Descriptor
 from descriptors.diagrams import counting
-from descriptors.states import beam, lower_bound, sizing
+from descriptors.states import beam, boxes, lower_bound, sizing
 from sanpf import DOWN, LEVEL, UP, Automaton, Event, Network, TooLarge, state
 from sanpf.numerical.compile.terms import ModelTerms
 from sanpf.numerical.truncation import given_cuts
@@ -75,6 +75,15 @@ def test_the_bounds_rest_on_reachable_states(kind, seed):
         assert 1 <= least <= chain.shape[0]
     for found in beam.far_states(chain.sizes, chain.terms, start, [1, 100_000]):
         assert found in chain.states().tolist()
+    assert 1 <= boxes.largest_box(chain.sizes, chain.terms, start, math.inf, 1e6) <= chain.shape[0]
+
+
+def test_a_box_counts_what_only_a_synchronisation_of_three_reaches():
+    source = Automaton("source", UP, 300)
+    stores = [Automaton(name, DOWN, 300) for name in "ab"]
+    fork = Event("fork", 1, {source: DOWN} | dict.fromkeys(stores, UP))
+    chain = ModelTerms(Network([source, *stores], [fork]), {}, {})
+    assert boxes.largest_box(chain.sizes, chain.terms, [0, 0, 0], math.inf, 1e8) == 300**3
 
 
 def erlang_ring(count, customers):
