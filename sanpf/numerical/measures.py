@@ -42,9 +42,11 @@ from .building import compile_closed
 from .compile.compiled import Compiled
 from .cuts import given
 from .cuts.abstraction import Abstraction, at_cut, met_sides
+from .cuts.cutchain import Recipe
 from .cuts.deepening import MOST_STATES_IN_SEARCH
 from .cuts.horizon import growth
 from .cuts.law import ChainLaw
+from .cuts.probes import refuse_by_probes
 from .cuts.travel import loss_rates
 from .resets import resetting
 from .transient import TransientLaw
@@ -385,7 +387,10 @@ class Measures:
         Each costs a solve, so the cuts that were too near are tried first.
         """
         close = ends = list(truncation.sides(self.model))
+        recipe = Recipe(self.model, self.settings, self._comm)
         while True:
+            if not self._compiled or self._compiled.space.cuts != self._cuts:
+                refuse_by_probes(recipe, self._cuts, max(times, default=0), decided, most)
             touches: dict[Side, Vector] = {}
             for some in (close, ends):
                 touches |= {s: self._touching(s, times, decided) for s in some if s not in touches}

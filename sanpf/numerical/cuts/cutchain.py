@@ -11,6 +11,8 @@ import numpy as np
 
 from descriptors import Settings, stationary
 from descriptors.arrays import Vector
+from descriptors.runtime.communicator import as_communicator
+from descriptors.runtime.machine import available_memory
 from descriptors.solvers.limit import Limit
 from descriptors.timed import passage
 from sanpf.model.enclosures import vanishes
@@ -46,6 +48,11 @@ class Recipe:
         return Compiled(
             self.model, cuts, laws, checkpoint=self.settings.checkpoint, **(options | more)
         )
+
+    def memory(self) -> float:
+        """The bytes that all ranks together have for its vectors."""
+        comm = as_communicator(self.comm)
+        return float(min(comm.gather(available_memory())) * comm.size / comm.neighbours)
 
 
 class CutChain:

@@ -14,7 +14,6 @@ from dataclasses import replace
 import numpy as np
 
 from descriptors.arrays import Vector
-from descriptors.runtime.machine import available_memory
 from descriptors.settings import MEASURE_MARGIN
 from sanpf.errors import NotConverged
 from sanpf.model.enclosures import Contexts, along, sides_read, within
@@ -27,6 +26,7 @@ from sanpf.numerical.truncation import Side
 
 from .cutchain import CutChain, Recipe
 from .drift import Drifts
+from .forecast import refuse_by_forecast
 
 MOST_CUTS = 24
 """Cuts. Each may double the level, so this passes any level that fits in memory."""
@@ -70,6 +70,8 @@ class Deepening:
         if earlier and earlier.cuts.keys() == cuts.keys():
             depths = {s: max(truncation.depth(cuts, s), t.level) for s, t in earlier.tails.items()}
             cuts = truncation.with_depths(cuts, depths)
+        else:
+            refuse_by_forecast(recipe, cuts, _TAIL_SHARE * self.tol)
         self.chain = CutChain(recipe, cuts, earlier)
         is_closed = self.chain.keeps_its_classes()
         self._deepen(_TAIL_SHARE * self.tol)
@@ -215,7 +217,7 @@ class Deepening:
             elif (
                 self.chain.tails[side].mass > target
                 and self._states_at({side: max(depths[side], burst)}) * _BYTES_PER_STATE
-                > self._memory()
+                > self.chain.recipe.memory()
             ):
                 raise NotConverged(
                     f"automaton '{side[0]}' seldom reaches its cut, but then climbs some "
@@ -223,10 +225,6 @@ class Deepening:
                     "truncate to choose one"
                 ).at(automaton=side[0])
         return depths
-
-    def _memory(self) -> float:
-        comm = self.chain.compiled.descriptor.comm
-        return float(min(comm.gather(available_memory())) * comm.size / comm.neighbours)
 
     def _refuse_hopeless(self) -> None:
         """Raise if a law that does not fall towards its cut never will, or not soon enough."""
