@@ -14,7 +14,7 @@ from sanpf.errors import ForbiddenState, ModelError, SanpfError
 from sanpf.model.expressions import ONE, Expression
 from sanpf.model.model import Model
 from sanpf.model.queries import Reward
-from sanpf.numerical.compile.space import Cuts
+from sanpf.numerical.compile.space import Cuts, windows_of
 from sanpf.numerical.compile.terms import ENDLESS, ModelTerms
 from sanpf.numerical.cuts.abstraction import Abstraction
 from sanpf.numerical.truncation import first_cuts
@@ -25,10 +25,12 @@ from .products import Multiplier
 def suits_a_train(model: Model, is_regular: bool) -> bool:
     """Whether its automata are small, and its states are known or shown to have a small diagram."""
     try:
-        terms = ModelTerms(model, first_cuts(model), {}, True, declared=True)
+        cuts = first_cuts(model)
+        # Before the terms, which take long where an automaton is large.
+        if max(window.size for window in windows_of(model, cuts).values()) > MOST_LOCAL_STATES:
+            return False
+        terms = ModelTerms(model, cuts, {}, True, declared=True)
     except SanpfError:
-        return False
-    if max(terms.sizes) > MOST_LOCAL_STATES:
         return False
     return is_regular or quick_count(terms.sizes, terms.terms, terms.start) is not None
 

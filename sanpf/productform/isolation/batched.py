@@ -21,6 +21,8 @@ _DENSE_WORK = 4e8
 """Multiplications of one dense reduction: about a second in NumPy."""
 _DENSE_CELLS = 8_000_000
 """Doubles in a batch of tables: 64 MB."""
+_FEW_TERMS = 8
+"""Terms. So few are added quicker in pairs, and with no more rounding to speak of."""
 _SPARSE_WORK = 1e11
 """Floating-point operations: a few seconds, for each evaluation of the equations."""
 
@@ -76,9 +78,10 @@ class Reducer:
             table[:, rows, state] /= leaving.sum(axis=2)
             table[:, rows, columns] += table[:, rows, state, None] * leaving
         logs = np.zeros((len(rates), size))
-        for state in range(1, size):
-            rows = slice(self.rows[state], state)
-            logs[:, state] = log_sum(logs[:, rows] + np.log(table[:, rows, state]))
+        for state, first in enumerate(self.rows[1:].tolist(), 1):
+            terms = logs[:, first:state] + np.log(table[:, first:state, state])
+            is_few = terms.size <= _FEW_TERMS
+            logs[:, state] = np.logaddexp.reduce(terms, axis=1) if is_few else log_sum(terms)
         return logs
 
     def _sparse(self, rates: Floats) -> Floats:
