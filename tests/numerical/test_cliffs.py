@@ -204,13 +204,19 @@ def test_the_compiled_band_balances_wells_across_a_valley_deeper_than_a_double()
 
 def test_a_hopeless_model_gets_advice_that_fits_it(monkeypatch):
     monkeypatch.delenv("SANPF_MEMORY", raising=False)
-    with pytest.raises(TooLarge, match=r"fewer than its 70 automata\."):
-        solve(
-            Network(Automaton(f"x{i}", F=UP + (i + 1) * DOWN, states=2) for i in range(70)),
-            "descriptor",
+
+    def tied(names, states):
+        """Each reads the next, so that they are not solved apart."""
+        following = zip(names, [*names[1:], names[0]], strict=True)
+        return Network(
+            Automaton(name, F=UP + (i + 2 + (state(other) > 0)) * DOWN, states=states)
+            for i, (name, other) in enumerate(following)
         )
+
+    with pytest.raises(TooLarge, match=r"fewer than its 70 automata\."):
+        solve(tied([f"x{i}" for i in range(70)], 2), "descriptor")
     monkeypatch.setenv("SANPF_MEMORY", "50MB")
-    queues = Network(Automaton(n, F=UP + ord(n) * DOWN, states=NATURALS) for n in "abc")
+    queues = tied("abc", NATURALS)
     with pytest.raises(TooLarge, match=r"'c' lower with truncate, or raise SANPF_MEMORY, or .*mpi"):
         solve(queues, "descriptor", truncate=300)
 

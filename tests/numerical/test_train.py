@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from descriptors.tensor_train.law import Answer, TensorTrain
+from descriptors.estimate import Estimate
+from descriptors.tensor_train.law import TensorTrain
 from sanpf import (
     DOWN,
     FLUSH,
@@ -126,7 +127,7 @@ def test_two_stable_regions_are_weighed_or_refused(monkeypatch):
     covers(solve(network, "tensor-train"), "p0", law @ np.arange(9) / 8)
     # Were each start to stay where it is, and to believe itself, they would disagree.
     result = solve(network, "tensor-train")
-    stuck = iter([Answer(0.01, 1e-9), Answer(0.99, 1e-9)])
+    stuck = iter([Estimate(0.01, 1e-9), Estimate(0.99, 1e-9)])
     monkeypatch.setattr(TensorTrain, "_confirmed", lambda *_: next(stuck))
     with pytest.raises(NotConverged, match=r"0\.01 from one start and at 0\.99 from another"):
         result.mean("p0")

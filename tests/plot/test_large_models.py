@@ -246,18 +246,21 @@ def test_bars_and_timed_curves_say_what_they_leave_out():
 
 def test_the_report_typesets_its_equations():
     network = load(EXAMPLES / "triggers.py")
-    page = report_page("t", network, compare(network), {"a": 1.0}, {"a": 0.25})
+    found = Findings(
+        Analysis(network, method="simulation", tol=0.2, seed=1), ["customers_q3"], print
+    )
+    page = report_page("t", network, compare(network), found)
     assert "<mfrac>" in page
     assert "<pre>" not in page
-    assert ">2.5e-01<" in page
+    assert f">{found.errors['customers_q3']:.1e}<" in page
 
 
 def test_the_report_gives_each_reason_once_and_lists_sizes():
     routes = compare(KANBAN)
-    page = report_page("t", KANBAN, routes, {})
+    page = report_page("t", KANBAN, routes)
     assert [page.count(html.escape(reason)) for reason in routes.reasons.values()] == [1, 1]
     assert re.search(r">t</td><td[^>]*>1</td><td[^>]*>size<", page)
     routes.reasons["pit"], routes.rates_agree = routes.reasons["domino"], False
-    page = report_page("t", KANBAN, routes, {})
+    page = report_page("t", KANBAN, routes)
     assert ">domino, pit<" in page
     assert "<h2>Verdict</h2>\n<p>THE ROUTES DISAGREE." in page
