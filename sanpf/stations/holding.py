@@ -7,9 +7,11 @@ sender, and so on. So a departure lowers only the level of the last station of t
 
 from __future__ import annotations
 
-import itertools
+from array import array
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, MutableSequence, Sequence
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,8 @@ _MOST_LISTS = 100_000
 
 Lists = tuple[tuple[str, ...], ...]
 """For each buffer, the senders of those who wait for it."""
+Arcs = MutableSequence[int]
+"""The source and then the target of each move. Pairs would take twenty times the memory."""
 
 
 def with_holding(
@@ -53,7 +57,7 @@ def with_holding(
     copies: dict[Station, Station] = {s: _Holding(s, blocked) for s in members}
     labels = [blocked.text(state) for state in blocked.states]
     copies[members[-1]].components[blocked.name] = StationAutomaton(labels, Moves())
-    stuck = [blocked.is_deadlock(state) for state in blocked.states]
+    stuck = list(map(blocked.is_deadlock, blocked.states, blocked.held_in))
     fault = "full stations wait for each other for ever (give one more room, or fewer customers)"
     return copies, {fault: blocked.table(stuck) != 0} if any(stuck) else {}
 
@@ -63,6 +67,8 @@ class _Blocked:
 
     Attributes
     ----------
+    held_in
+        For each state, by station, its servers that are blocked.
     joins
         By sender and buffer, the moves in which a served customer starts to wait.
     cascades
@@ -79,26 +85,30 @@ class _Blocked:
             for s in members
         }
         self.states: list[Lists] = [((),) * len(senders)]
-        self.joins: dict[tuple[str, str], dict[tuple[int, int], int]] = defaultdict(dict)
-        self.cascades: dict[str, dict[str, dict[tuple[int, int], int]]] = defaultdict(dict)
+        self.joins: dict[tuple[str, str], Arcs] = defaultdict(partial(array, "i"))
+        self.cascades: dict[str, dict[str, Arcs]] = {
+            name: defaultdict(partial(array, "i")) for name in self.members
+        }
         self.held_in: list[Counter[str]] = []
         number = {self.states[0]: 0}
 
         def place(state: Lists) -> int:
-            if state not in number:
-                number[state] = len(self.states)
+            if (found := number.setdefault(state, len(number))) == len(self.states):
                 self.states.append(state)
-            return number[state]
+            return found
 
+        names = {buffer.name: [s.name for s in listed] for buffer, listed in senders.items()}
+        self._places = {name: k for k, name in enumerate(self.buffers)}
         for source, state in enumerate(self.states):
-            self.held_in.append(held := self.held(state))
-            for k, (buffer, listed) in enumerate(senders.items()):
-                for name in (s.name for s in listed if held[s.name] < self._servers[s.name]):
-                    longer = (*state[:k], (*state[k], name), *state[k + 1 :])
-                    self.joins[name, buffer.name][source, place(longer)] = 1
+            self.held_in.append(held := Counter(chain.from_iterable(state)))
+            for k, (buffer, listed) in enumerate(names.items()):
+                for name in listed:
+                    if held.get(name, 0) < self._servers[name]:
+                        longer = (*state[:k], (*state[k], name), *state[k + 1 :])
+                        self.joins[name, buffer].extend((source, place(longer)))
                 if state[k]:
-                    last, shorter = self._freed(state, buffer.name)
-                    self.cascades[buffer.name].setdefault(last, {})[source, place(shorter)] = 1
+                    last, shorter = self._freed(state, buffer)
+                    self.cascades[buffer][last].extend((source, place(shorter)))
             if len(number) > _MOST_LISTS:
                 raise TooLarge(
                     f"blocked customers can wait in over {_MOST_LISTS:,} orders; use fewer "
@@ -106,38 +116,35 @@ class _Blocked:
                 )
 
     def _freed(self, state: Lists, name: str) -> tuple[str, Lists]:
-        lists = dict(zip(self.buffers, state, strict=True))
-        while lists.get(name):
-            lists[name], name = lists[name][1:], lists[name][0]
-        return name, tuple(lists.values())
+        lists = list(state)
+        while (k := self._places.get(name)) is not None and lists[k]:
+            lists[k], name = lists[k][1:], lists[k][0]
+        return name, tuple(lists)
 
-    @staticmethod
-    def held(state: Lists) -> Counter[str]:
-        """By station, its servers that are blocked."""
-        return Counter(name for listed in state for name in listed)
-
-    def is_deadlock(self, state: Lists) -> bool:
+    def is_deadlock(self, state: Lists, held: Counter[str]) -> bool:
         """Whether some stations have all their servers blocked by each other."""
         stuck = {
             name
-            for name, count in self.held(state).items()
+            for name, count in held.items()
             if count == self._servers[name]
             if self.members[name]._design.patience is None
             or count == self.members[name]._design.space.high
         }
-        lists = dict(zip(self.buffers, state, strict=True))
-        while moving := stuck & {name for b in lists.keys() - stuck for name in lists[b]}:
-            stuck -= moving
+        moving = [k for buffer, k in self._places.items() if buffer not in stuck]
+        for k in moving:
+            for name in stuck.intersection(state[k]):
+                stuck.remove(name)
+                moving += [self._places[name]] if name in self._places else []
         return bool(stuck)
 
-    def moves(self, arcs: Mapping[tuple[int, int], int]) -> Moves:
+    def moves(self, arcs: Arcs) -> Moves:
         """The arcs as a sparse matrix, which is far quicker to check than pairs of labels."""
-        ends = np.fromiter(itertools.chain.from_iterable(arcs), int).reshape(-1, 2).T
-        return Moves.of(csr_array((np.ones(len(arcs)), ends), shape=(len(self.states),) * 2))
+        ends = np.array(arcs, dtype=int).reshape(-1, 2).T
+        return Moves.of(csr_array((np.ones(len(arcs) // 2), ends), shape=(len(self.states),) * 2))
 
-    def among(self, states: set[int]) -> Expression:
+    def among(self, states: Sequence[int]) -> Expression:
         """1 in these states, and else 0."""
-        return self.table(np.bincount(np.fromiter(states, int), minlength=len(self.states)))
+        return self.table(np.bincount(np.array(states, dtype=int), minlength=len(self.states)))
 
     def table(self, values: Any) -> Expression:
         """A value for each state, as an expression."""
@@ -153,7 +160,7 @@ class _Holding(InOrder):
     """A queue whose servers may be blocked, or for which others wait."""
 
     def __init__(self, plain: InOrder, blocked: _Blocked) -> None:
-        held = blocked.table([held[plain.name] for held in blocked.held_in])
+        held = blocked.table([held.get(plain.name, 0) for held in blocked.held_in])
         super().__init__(plain.name, plain._design, held)
         self._blocked = blocked
         self._is_held = any(sender == self.name for sender, _ in blocked.joins)
@@ -169,15 +176,16 @@ class _Holding(InOrder):
         return [Detour(is_full, steps, leaves=False), *self._leaving(~is_full, name)]
 
     def _leaving(self, guard: Expression, target: str) -> Iterator[Detour]:
-        blocked, followed = self._blocked, set[int]()
+        blocked = self._blocked
+        is_plain = np.ones(len(blocked.states), dtype=int)
         for last, arcs in blocked.cascades[self.name].items():
             if last == target and blocked.members[last]._design.full in ("block", "lose"):
                 raise ModelError(
                     f"station '{last}' may be waiting for '{self.name}' when that sends it a "
                     "customer; give it full='wait' too"
                 ).at(station=last)
-            sources = {source for source, _ in arcs}
+            sources = arcs[::2]
             steps = (blocked.name, blocked.moves(arcs)), (self.name, UP), (last, DOWN)
             yield Detour(guard * blocked.among(sources), steps)
-            followed |= sources
-        yield Detour(guard * blocked.among(set(range(len(blocked.states))) - followed))
+            is_plain[np.array(sources)] = 0
+        yield Detour(guard * blocked.table(is_plain))
