@@ -166,8 +166,11 @@ class Matrix(Pattern):
 
     def _candidates(self, window: Window, law: Law | None) -> Entries:
         source, target = self.weights.coords
-        level, phase = window.level[target], window.phase[target]
-        return Entries(source.astype(np.int64), level, phase, self.weights.data)
+        weight, whole = self.weights.data, window
+        if window.size < self.weights.shape[0]:  # it holds the first levels only
+            inside, whole = source < window.size, window.space.window()
+            source, target, weight = source[inside], target[inside], weight[inside]
+        return Entries(source.astype(np.int64), whole.level[target], whole.phase[target], weight)
 
     def __repr__(self) -> str:
         return f"<{self.weights.shape[0]}x{self.weights.shape[1]} matrix>"

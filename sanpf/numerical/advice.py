@@ -16,6 +16,8 @@ from sanpf.model.model import Model
 from sanpf.model.synchronisations import Part
 from sanpf.reductions.rendezvous import Irreducible, as_rendezvous
 
+from .narrowing import least_when_narrowed
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _CLUSTER_STATES = 10**12
@@ -56,11 +58,12 @@ class advised:
 
 
 def refuse_hopeless(model: Model, comm: Any) -> None:
-    """Raise if the model's reader knows of more states than one vector can hold."""
-    least = model.ledger.least_states.value
+    """Raise if the model's reader, or a part of its chain, shows too many states for a vector."""
+    ranks = comm.size if comm else 1
     with advised(model):
+        least = model.ledger.least_states.value or least_when_narrowed(model, ranks)
         purpose = f"there are at least {least:.3g} reachable states; one vector"
-        require_memory(8 * least / (comm.size if comm else 1), purpose)
+        require_memory(8 * least / ranks, purpose)
 
 
 def _model_among(arguments: Iterable[Any]) -> Model | None:
@@ -104,6 +107,7 @@ def _remedies(model: Model | None, error: BaseException) -> list[str]:
         remedies = ["make the model smaller"]
     if os.environ.get(MEMORY_VARIABLE):
         remedies.append(f"raise {MEMORY_VARIABLE}")
-    if not isinstance(error, SearchTooLarge) or error.most <= _CLUSTER_STATES:
+    least = (getattr(error, "needed", None) or 0) / 8
+    if (error.most if isinstance(error, SearchTooLarge) else least) <= _CLUSTER_STATES:
         remedies.append("use more machines (--mpi)")
     return remedies

@@ -10,9 +10,10 @@ from descriptors import Descriptor
 from descriptors.diagrams import counting
 from descriptors.states import beam, boxes, lower_bound, sizing
 from sanpf import DOWN, LEVEL, UP, Automaton, Event, Network, TooLarge, state
+from sanpf.numerical import narrowing
 from sanpf.numerical.compile.terms import ModelTerms
 from sanpf.numerical.truncation import given_cuts
-from sanpf.stations import Coxian, Queue, assemble, connect, tandem
+from sanpf.stations import Buffer, Coxian, Queue, assemble, connect, tandem
 from tests.oracle import Oracle
 from tests.random_networks import CUT, KINDS, random_network
 
@@ -84,6 +85,25 @@ def test_a_box_counts_what_only_a_synchronisation_of_three_reaches():
     fork = Event("fork", 1, {source: DOWN} | dict.fromkeys(stores, UP))
     chain = ModelTerms(Network([source, *stores], [fork]), {}, {})
     assert boxes.largest_box(chain.sizes, chain.terms, [0, 0, 0], math.inf, 1e8) == 300**3
+
+
+def test_a_large_automaton_is_held_at_its_start_for_a_bound(monkeypatch):
+    ring = [Buffer(f"b{k}", 1 + k, capacity=2, customers=1, full="wait") for k in range(5)]
+    network = assemble(connect(ring[k - 1], ring[k]) for k in range(5))
+    monkeypatch.setattr(narrowing, "_LARGE", 3)
+    monkeypatch.setattr(narrowing, "available_memory", lambda: 8)
+    unblocked = sum(sum(levels) == 5 for levels in np.ndindex((3,) * 5))
+    assert narrowing.least_when_narrowed(network, 1) == unblocked < network.descriptor().shape[0]
+
+
+@pytest.mark.filterwarnings("ignore::sanpf.SanpfWarning")
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(8))
+def test_holding_automata_at_their_start_adds_no_state(kind, seed, monkeypatch):
+    network = random_network(seed, kind)
+    monkeypatch.setattr(narrowing, "_LARGE", 2)
+    monkeypatch.setattr(narrowing, "available_memory", lambda: 0)
+    assert narrowing.least_when_narrowed(network, 1) <= network.descriptor(truncate=CUT).shape[0]
 
 
 def erlang_ring(count, customers):

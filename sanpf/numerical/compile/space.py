@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,20 @@ Cuts = Mapping[str, tuple[int, int]]
 """The lowest and highest level that is kept of each infinite automaton."""
 
 
+class Narrowed(NamedTuple):
+    """A cut that also applies to a finite automaton."""
+
+    low: int
+    high: int
+
+
 def windows_of(model: Model, cuts: Cuts) -> dict[str, Window]:
     """The states that are kept of each automaton."""
-    return {a.name: a.states.window(cuts.get(a.name, 0)) for a in model.automata}
+    return {
+        a.name: Window(a.states, *cut) if isinstance(cut, Narrowed) else a.states.window(cut)
+        for a in model.automata
+        for cut in [cuts.get(a.name, 0)]
+    }
 
 
 class ProductSpace:
