@@ -21,9 +21,8 @@ from sanpf.model.expressions import (
     Lookup,
     Parameter,
     Variable,
-    apply,
 )
-from sanpf.model.expressions.text import parse_expression
+from sanpf.model.expressions.text import FIELDS, literal, parse_expression, table_of
 from sanpf.model.model import Model
 from sanpf.model.queries import Query
 from sanpf.stations import Station
@@ -31,10 +30,6 @@ from sanpf.stations import Station
 from .items import LARGEST_WHOLE, Item
 
 OWN_NAMES = {"LEVEL": LEVEL, "PHASE": PHASE}
-FIELDS = {"level": "@level", "phase": "@phase"}
-GATHERED = {"sum": "add", "product": "mul", "all": "and", "any": "or"}
-"""Functions of any number of operands. Python's parser cannot take a chain of thousands."""
-_RARE = {"trunc": 1, "fmod": 2, "xor": 2}
 _LAMBDA = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?<![\w.])lambda\b""")
 
 
@@ -187,7 +182,7 @@ class Names:
         self._answers = answers
 
     def _entries(self, table: Item) -> list[float]:
-        return _numbers([self.expression(entry) for entry in table.elements()])
+        return table_of([self.expression(entry) for entry in table.elements()])
 
     def _table(self, name: str) -> list[float]:
         if name not in self._definitions:
@@ -230,13 +225,9 @@ class Names:
                     return Variable(whole.automaton, FIELDS.get(field, field))
             case ast.Subscript(ast.Name(name), index):
                 return Lookup(self._table(name), read(index))
-            case ast.Subscript(ast.List(entries), index):
-                return Lookup(_numbers(list(map(read, entries))), read(index))
             case ast.Call(ast.Name(name), [_, *_] as operands, []):
-                if name in GATHERED or _RARE.get(name) == len(operands):
-                    return apply(GATHERED.get(name, name), *map(read, operands))
-                if name in ("state", "parameter", "variable", "count", "part"):
-                    return self._named(name, list(map(_literal, operands)))
+                if name in ("parameter", "count", "part"):
+                    return self._named(name, list(map(literal, operands)))
         if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in (
             *FUNCTIONS,
             "result",
@@ -248,12 +239,6 @@ class Names:
 
     def _named(self, function: str, given: list[Any]) -> Expression | None:
         match function, given:
-            case "state", [str(name)] if name:
-                return Variable(name)
-            case "variable", [str(name), str(field), *label] if len(label) < 2:
-                if field.startswith("@") and field not in ("@value", *FIELDS.values()):
-                    raise unknown("field", field, ["@value", *FIELDS.values()])
-                return Variable(name, field, *label)
             case "parameter", [str(name)]:
                 if name not in self.parameters:
                     raise unknown("parameter", name, self.parameters)
@@ -270,23 +255,3 @@ class Names:
                 self._has_parts = True
                 return _StandIn(name, math.nan)
         return None
-
-
-def _literal(node: ast.expr) -> Any:
-    """A label, or a name, which needs no quotes."""
-    match node:
-        case ast.Name() | ast.Attribute():
-            return ast.unparse(node)
-        case ast.Tuple(parts):
-            return tuple(map(_literal, parts))
-        case ast.Constant(str() | int() | float() as value):
-            return value
-        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as value)):
-            return -value
-    raise ModelError(f"{ast.unparse(node):.60} is not a name")
-
-
-def _numbers(entries: list[Expression]) -> list[float]:
-    if not entries:
-        raise ModelError("a table needs an entry")
-    return [float(entry) for entry in entries]

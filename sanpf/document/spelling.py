@@ -12,10 +12,11 @@ from typing import Any
 from sanpf.model.blueprint import StationCall
 from sanpf.model.expressions import OWN, Apply, Expression, Lookup, Parameter, Variable
 from sanpf.model.expressions.operators import ATOM, OPERATORS
+from sanpf.model.expressions.text import FIELDS, GATHERED
 from sanpf.model.model import Model
 
 from .items import LARGEST_WHOLE
-from .names import FIELDS, GATHERED, OWN_NAMES
+from .names import OWN_NAMES
 
 Spelt = tuple[str, int]
 """Text, and the precedence of its outermost operator."""

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 from sanpf.errors import ModelError
 from sanpf.model.checks import unknown
 from sanpf.model.expressions import Expression
-from sanpf.model.expressions.text import parse_expression
+from sanpf.model.expressions.text import Convert, parse_expression
 from sanpf.model.model import PLAIN_NUMBER, Model
 from sanpf.model.queries import Answers, Query
 from sanpf.results.stations import MEASURES
@@ -41,7 +41,6 @@ FUNCTIONS: dict[str, Callable[..., Query]] = {
 measure, an `Expression` reads the state, and anything else is a name."""
 
 Only: TypeAlias = str | int | Iterable[str | int] | None
-Convert: TypeAlias = Callable[[ast.expr], Expression]
 
 _QUOTED_OR_CALL = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|\b(\w+)\(([^()]*)\)""")
 
@@ -89,7 +88,7 @@ class MeasureReader:
             return self.model.expression(text)
         if self.knows(text) and not text.isidentifier():
             return self.named(text)
-        found = self.answers.query(parse_expression(self.quoted(text), self._name, self.call))
+        found = self.answers.query(parse_expression(self.quoted(text), self._name, self._special))
         return self._checked(found)
 
     def knows(self, name: str) -> bool:
@@ -150,10 +149,19 @@ class MeasureReader:
         ends = (as_numbers(name, query) for name, query in self._results.items())
         return usual_results(self.model) | {n: query for each in ends for n, query in each.items()}
 
+    def _special(self, node: ast.expr, convert: Convert) -> Expression | None:
+        found = self.call(node, convert)
+        return self.model._naming(node, convert) if found is None else found
+
     def _argument(self, annotation: str, node: ast.expr, convert: Convert) -> Any:
         if annotation not in ("Query", "Expression"):
             return _literal(node)
-        query = self._checked(self.answers.query(convert(node)))
+        if self.answers.is_mixed(written := convert(node)):
+            raise ModelError(
+                f"{ast.unparse(node)} mixes the state with a measure; put mean(...) round each "
+                "part that reads the state, as in mean(a * a) - mean(a) ** 2"
+            )
+        query = self._checked(self.answers.query(written))
         if annotation == "Expression" and not isinstance(query, Expression):
             raise ModelError(
                 f"{ast.unparse(node)} is a measure, where a value of the state belongs"

@@ -24,6 +24,7 @@ from .expressions.text import parse_expression
 from .labels import collect_labels
 from .matrices import ROW_TOLERANCE
 from .moves import Moves, Replacement
+from .naming import Naming
 from .queries import Derived, LongRun, Named, Query, Reward, RewardUntil, Until
 from .slips import check_brackets, idle_parts, is_zero
 from .states import StateSpace
@@ -212,7 +213,9 @@ class Model:
             warn(f"the question {_is_a_bool(value)}")
         elif isinstance(value, str):
             is_name = value in self.automata_by_name or value in self.results
-            value = self.named(value) if is_name else parse_expression(value, self.named)
+            value = (
+                self.named(value) if is_name else parse_expression(value, self.named, self._naming)
+            )
         expression = as_expression(value)
         self._check_reads(expression, None)
         if not expression.parameters:
@@ -316,6 +319,10 @@ class Model:
             return declared
         known = [*self.automata_by_name, *self.variables, *self.parameters]
         raise unknown("automaton, variable or parameter", name, known)
+
+    @property
+    def _naming(self) -> Naming:
+        return Naming(self.automata_by_name, self.parameters, self.ledger)
 
     def _check_members(self) -> None:
         for entry in self.synchronisations:

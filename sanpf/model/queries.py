@@ -301,6 +301,10 @@ class Answers:
             asked,
         )
 
+    def is_mixed(self, value: Expression) -> bool:
+        """Whether an expression reads both an answer and the state."""
+        return _ANSWER in value.reads and len(value.reads) > 1
+
     def _on_answers(self, value: Expression) -> Expression:
         if _ANSWER not in value.reads:
             varies = value.reads or any(parameter.free for parameter in value.parameters)

@@ -3,6 +3,7 @@
 The manual's table of what works where is made from the same trials.
 """
 
+import json
 import logging
 import math
 import pickle
@@ -165,6 +166,8 @@ def test_each_measure_is_swept_saved_and_exported(tmp_path):
         ("at(time_to(q > 1), 2)", "takes a mean"),
         ("at(response_time(q), 2)", "only in the long run"),
         ("at(q, -1)", "not negative"),
+        ("mean((q - mean(q)) ** 2)", "mixes the state with a measure"),
+        ("count(p) > 1", "there is no station 'p'"),
         ("loss(q, gold)", "there is no class 'gold'"),
     ],
 )
@@ -191,6 +194,25 @@ def test_a_time_follows_its_parameter(text, formula, tmp_path):
     command("export", tmp_path / "m.json", tmp_path / "m.py")
     found = answer("solve", tmp_path / "m.py", "--const", "k=2")["results"]
     assert found["it"] == pytest.approx(formula(2), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("text", "truth"),
+    [
+        ("cpu.a + cpu.b.level > 0", 0.25),
+        ("count(cpu) > 1", 0.25**2),
+        ("sum(count('cpu', 'a'), state('cpu.b'), variable('cpu.b', '@level'))", 0.35 / 0.75),
+        ("[2, 5][count(cpu)] * parameter('the rate')", 0.3 * (2 + 3 * 0.25)),
+        ("time_to(any(cpu.a, cpu.b))", 1 / 0.6),
+    ],
+)
+def test_a_text_of_a_file_works_in_python(text, truth, tmp_path):
+    cpu, rate = PS("cpu", {"a": 2, "b": 3}), parameter("the rate", 0.3)
+    asked = assemble([connect(Source("s" + j, rate), cpu[j]) for j in "ab"])
+    sanpf.save(asked, path := tmp_path / "m.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"results": {"it": text}}))
+    for each in (asked.with_results({"it": text}), sanpf.load(path)):
+        assert sanpf.evaluate(each)["it"] == pytest.approx(truth, rel=1e-8)
 
 
 def test_a_pickled_network_keeps_its_product_form():

@@ -10,12 +10,12 @@ import ast
 import itertools
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from sanpf.errors import ModelError
 from sanpf.model.escaping import encodable
 
-from .nodes import Expression, Variable, apply, as_expression, is_condition
+from .nodes import Expression, Lookup, Variable, apply, as_expression, is_condition
 
 _OPERATORS: dict[type, str] = {
     ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Mod: "mod",
@@ -23,6 +23,10 @@ _OPERATORS: dict[type, str] = {
     ast.Not: "not", ast.Invert: "not", ast.USub: "neg", ast.UAdd: "add", ast.Eq: "eq",
     ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge",
 }  # fmt: skip
+FIELDS = {"level": "@level", "phase": "@phase"}
+GATHERED = {"sum": "add", "product": "mul", "all": "and", "any": "or"}
+"""Functions of any number of operands. Python's parser cannot take a chain of thousands."""
+_RARE = {"trunc": 1, "fmod": 2, "xor": 2}
 _FUNCTIONS = {"min", "max", "where", "abs", "floor", "ceil", "exp", "log", "sqrt"}
 _SIGN_OR_LABEL = re.compile(r"""[&|]|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _WORDS = {"&": " and ", "|": " or "}
@@ -33,13 +37,13 @@ _MENDS = {
     r"!(?!=)": "write ~ or not",
     r"\bin\b": "compare with each value, as in q == 1 or q == 2",
 }
+Convert: TypeAlias = Callable[[ast.expr], Expression]
 
 
 def parse_expression(
     text: str,
     resolve: Callable[[str], Expression] = Variable,
-    special: Callable[[ast.expr, Callable[[ast.expr], Expression]], Expression | None]
-    | None = None,
+    special: Callable[[ast.expr, Convert], Expression | None] | None = None,
 ) -> Expression:
     """Read `text`, turning each name into ``resolve(name)``.
 
@@ -82,7 +86,12 @@ def parse_expression(
             case ast.IfExp(test, then, otherwise):
                 return apply("where", convert(test), convert(then), convert(otherwise))
             case ast.Call(ast.Name(name), arguments, []) if _is_call(name, arguments):
-                return apply(name, *map(convert, arguments))
+                return apply(GATHERED.get(name, name), *map(convert, arguments))
+            case ast.Call(ast.Name("state" | "variable" as name), arguments, []):
+                if (found := _variable(name, list(map(literal, arguments)))) is not None:
+                    return found
+            case ast.Subscript(ast.List(entries), index):
+                return Lookup(table_of(list(map(convert, entries))), convert(index))
         raise SyntaxError(f"'{ast.unparse(node)}' is not supported")
 
     try:
@@ -139,6 +148,40 @@ def _check_operands(operands: list[ast.expr], source: bytes) -> None:
 
 
 def _is_call(name: str, arguments: list[Any]) -> bool:
-    if name in ("min", "max"):
+    if name in ("min", "max", *GATHERED):
         return len(arguments) > 0
+    if name in _RARE:
+        return len(arguments) == _RARE[name]
     return name in _FUNCTIONS and len(arguments) == (3 if name == "where" else 1)
+
+
+def _variable(function: str, given: list[Any]) -> Variable | None:
+    match function, given:
+        case "state", [str(name)] if name:
+            return Variable(name)
+        case "variable", [str(name), str(field), *label] if len(label) < 2:
+            if field.startswith("@") and field not in (known := ["@value", *FIELDS.values()]):
+                raise ModelError(f"there is no field '{field}'; known: {', '.join(known)}")
+            return Variable(name, field, *label)
+    return None
+
+
+def literal(node: ast.expr) -> Any:
+    """A label, or a name, which needs no quotes."""
+    match node:
+        case ast.Name() | ast.Attribute():
+            return ast.unparse(node)
+        case ast.Tuple(parts):
+            return tuple(map(literal, parts))
+        case ast.Constant(str() | int() | float() as value):
+            return value
+        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as value)):
+            return -value
+    raise ModelError(f"{ast.unparse(node):.60} is not a name")
+
+
+def table_of(entries: list[Expression]) -> list[float]:
+    """The values of a table's entries."""
+    if not entries:
+        raise ModelError("a table needs an entry")
+    return [float(entry) for entry in entries]
