@@ -146,13 +146,14 @@ def first_level(holds: Callable[[int], bool], most: int) -> int | None:
 
 def own_settling_level(expression: Expression, space: StateSpace, most: int) -> int | None:
     """The first level, up to `most`, from which an expression of one automaton is constant."""
-    own = as_own(expression)
-    sides = sides_read(own, lambda _: space)
+    return _settling_level(_Subject.of(as_own(expression), lambda _: space), most)
 
-    def settles(level: int) -> bool:
-        return all(is_steady(own, lambda _: space, [side], level) for side in sides)
 
-    return first_level(settles, most)
+@lru_cache(maxsize=1024)
+def _settling_level(subject: _Subject, most: int) -> int | None:
+    own, spaces = subject.expression, dict(subject.spaces).__getitem__
+    sides = sides_read(own, spaces)
+    return first_level(lambda level: all(is_steady(own, spaces, [s], level) for s in sides), most)
 
 
 def far_branch(expression: Expression, level: int) -> Expression:

@@ -55,7 +55,6 @@ class Factorisation:
             for constraint, tilt in self._tilts.items()
             if all(f.finite or isinstance(f, SharedFactor) for f in constraint.factors)
         }
-        self._pooled_means: dict[bytes, float] = {}
 
     def normaliser(
         self, constraint: Constraint, depth: float = FIRST_DEPTH, beyond: int = 0

@@ -38,6 +38,8 @@ _CANCELLING = 1e-3
 """A sum over the sum of its terms' sizes. Below it, their errors of 1e-11 would pass 1e-8."""
 _MOST_JOINED = 4
 """Infinite factors. The joint table of more would pass the limit on rows."""
+_FEW_LEVELS = 1
+"""Levels. A test of whether a queue is empty switches no further out."""
 
 Value = TypeVar("Value", float, Floats)
 
@@ -49,6 +51,10 @@ class ProductLaw(Factorisation):
     def finite_sums(self) -> Sums:
         """The sums of whatever reads no tail."""
         return Sums(self, FIRST_DEPTH, 0)
+
+    @cached_property
+    def _means(self) -> dict[bytes, float]:
+        return {}
 
     @cached_property
     def _block_means(self) -> dict[tuple[Factor, tuple[int, ...]], float]:
@@ -115,11 +121,11 @@ class ProductLaw(Factorisation):
 
     def _mean(self, expression: Expression) -> float:
         share, pooled = self._pooled(expression) if len(expression.reads) > 1 else (1, expression)
-        if pooled is expression or any(isinstance(each, Profile) for each in pooled.variables):
+        if any(isinstance(each, Profile) for each in pooled.variables):
             return share * self._product_mean(pooled)
-        if pooled.digest not in self._pooled_means:  # the other classes will ask for the same
-            self._pooled_means[pooled.digest] = self._product_mean(pooled)
-        return share * self._pooled_means[pooled.digest]
+        if pooled.digest not in self._means:  # other classes and stations ask for the same
+            self._means[pooled.digest] = self._product_mean(pooled)
+        return share * self._means[pooled.digest]
 
     def _product_mean(self, expression: Expression) -> float:
         if is_level(expression):
@@ -182,7 +188,7 @@ class ProductLaw(Factorisation):
         beyond = self._last_feature(expression)
         for depth in _DEPTHS:
             try:
-                value, size = summed(Sums(self, depth, beyond))
+                value, size = summed(self._sums(depth, beyond))
             except TooLarge:
                 spaces = self.cooperation.model.space
                 is_zero = last is not None and not np.any(last)
@@ -195,6 +201,16 @@ class ProductLaw(Factorisation):
         if last is not None and not np.any(last):
             return last
         raise NotConverged(f"the mean of {expression} does not settle as more levels are added")
+
+    def _sums(self, depth: float, beyond: int) -> Sums:
+        """Most means need only two short listings of the tails, so those are kept."""
+        if depth > _DEPTHS[1] or beyond > _FEW_LEVELS:
+            return Sums(self, depth, beyond)
+        return self._short_sums[depth]
+
+    @cached_property
+    def _short_sums(self) -> dict[float, Sums]:
+        return {depth: Sums(self, depth, _FEW_LEVELS) for depth in _DEPTHS[:2]}
 
     def _last_feature(self, expression: Expression) -> int:
         """The first counter of a block stands for all of it, as in the station's table."""

@@ -220,9 +220,10 @@ class Sums:
     def _composition(self) -> Composition:
         cooperation, factors = self.law.cooperation, self.law.factors
         part_of = {name: factors[place].automata[0] for name, place in cooperation.position.items()}
-        return Composition(
-            part_of, cooperation.model.space, lambda _, own: np.array(self.mean(own)[:1])
-        )
+        return Composition(part_of, cooperation.model.space, self._mean_in)
+
+    def _mean_in(self, _: int, expression: Expression) -> Floats:
+        return np.array(self.mean(expression)[:1])
 
     def _listed(self, asked: Sequence[Expression]) -> tuple[Distribution, list[Floats]]:
         """The joint states of the factors that some expressions read, and their values there."""
