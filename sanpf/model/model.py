@@ -19,7 +19,7 @@ from .accounts import Ledger
 from .automaton import Automaton
 from .checks import NoNumber, at, unknown
 from .expressions import OWN, Apply, Constant, Expression, Parameter, Variable, as_expression
-from .expressions.parameters import checked_parameter
+from .expressions.parameters import checked_parameter, declared_so_far
 from .expressions.text import parse_expression
 from .labels import collect_labels
 from .matrices import ROW_TOLERANCE
@@ -315,8 +315,9 @@ class Model:
             return self.parameters[name]
         if isinstance(result, Expression):
             return result
-        for declared in (each for each in self.declared if each.name == name):
-            return declared
+        for declared in (*self.declared, *declared_so_far()):
+            if declared.name == name:
+                return declared
         known = [*self.automata_by_name, *self.variables, *self.parameters]
         raise unknown("automaton, variable or parameter", name, known)
 

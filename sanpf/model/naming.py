@@ -12,6 +12,7 @@ from .accounts import Ledger
 from .automaton import Automaton
 from .checks import unknown
 from .expressions import Expression, Parameter, Variable, apply
+from .expressions.parameters import parameter
 from .expressions.text import Convert, literal
 from .queries import Unanswerable
 
@@ -34,10 +35,12 @@ class Naming:
                     return Variable(name)
                 if own and field in ("level", "phase"):
                     return Variable(own.name, f"@{field}")
-            case ast.Call(ast.Name("parameter"), [given], []):
-                if (name := literal(given)) not in self.parameters:
+            case ast.Call(ast.Name("parameter"), [given, *default], []) if len(default) < 2:
+                if (name := literal(given)) in self.parameters:
+                    return self.parameters[name]
+                if not default:
                     raise unknown("parameter", name, self.parameters)
-                return self.parameters[name]
+                return parameter(name, convert(default[0]).value)
             case ast.Call(ast.Name("count"), [_] | [_, _] as given, []):
                 return self._count(*map(literal, given))
         return None

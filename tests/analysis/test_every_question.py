@@ -215,6 +215,18 @@ def test_a_text_of_a_file_works_in_python(text, truth, tmp_path):
         assert sanpf.evaluate(each)["it"] == pytest.approx(truth, rel=1e-8)
 
 
+def test_a_parameter_that_only_a_measure_uses(tmp_path):
+    alone = Network([Automaton("a", UP, 2)]).with_results({"it": "at(a, parameter('T', 1))"})
+    (script := tmp_path / "m.py").write_text(
+        "from sanpf import *\nT = parameter('T', 1)\n"
+        "network = Network([Automaton('a', UP, 2)]).with_results({'it': 'at(a, T)'})"
+    )
+    for asked in (alone, sanpf.load(script)):
+        rows = sanpf.sweep(asked, {"T": [1, 3]}, workers=1)
+        assert [row["it"] for row in rows] == pytest.approx(-np.expm1([-1, -3]), rel=1e-8)
+        assert sanpf.solve(asked).sensitivities("it")["T"] == pytest.approx(math.exp(-1), rel=1e-6)
+
+
 def test_a_pickled_network_keeps_its_product_form():
     cpu = PS("cpu", {"a": 2, "b": 3})
     sent = pickle.dumps(assemble([connect(Source("s" + j, 0.3), cpu[j]) for j in "ab"]))

@@ -36,6 +36,11 @@ def overriding(values: Mapping[str, float]) -> Iterator[Overrides]:
         _overrides.reset(token)
 
 
+def declared_so_far() -> list[Parameter]:
+    """The parameters of the script that is being read, if one is."""
+    return overrides.declared if (overrides := _overrides.get()) else []
+
+
 def parameter(name: str, value: float | None = None, *, free: bool = False) -> Parameter:
     """Declare a named number that ``--const name=...`` and sweeps can set.
 
