@@ -84,8 +84,7 @@ class Correctors:
         """Give up the corrector in use, which frees its memory."""
         self.in_use = None
         if failure:
-            failure.__context__ = None
-            self._failures.append(failure.with_traceback(None))
+            self._failures.append(failure.without_frames())
 
     @property
     def reasons(self) -> str:

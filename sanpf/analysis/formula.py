@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from sanpf.model.expressions import Expression, Parameter
+from sanpf.model.expressions.parameters import by_name
 from sanpf.model.model import Model
 from sanpf.model.queries import Derived, LongRun, Named, Query, Reward, complement, reward_of
 
@@ -23,13 +24,15 @@ class Formula(NamedTuple):
         if not isinstance(query, Derived):
             return Formula(Parameter(name, 0), {name: query})
         inner = {key: Formula.of(part, model, name + key) for key, part in query.parts.items()}
-        expression = _with(query.expression, {key: each.expression for key, each in inner.items()})
+        expression = query.expression.substitute(
+            by_name({k: f.expression for k, f in inner.items()})
+        )
         return Formula(expression, {k: p for each in inner.values() for k, p in each.parts.items()})
 
     def turned(self, names: list[str]) -> Formula:
         """With each of these probabilities as 1 less its complement."""
         opposites = {name: _opposite(self.parts[name]) for name in names}
-        expression = _with(self.expression, {name: 1 - Parameter(name, 0) for name in names})
+        expression = self.expression.substitute(by_name({n: 1 - Parameter(n, 0) for n in names}))
         return Formula(expression, self.parts | opposites)
 
 
@@ -39,7 +42,3 @@ def _opposite(part: Query) -> Query:
         return opposite
     reward = reward_of(part)
     return LongRun(Reward(1 - reward.rate, {name: -each for name, each in reward.firings.items()}))
-
-
-def _with(expression: Expression, parts: dict[str, Expression]) -> Expression:
-    return expression.substitute(lambda x: parts.get(x.name) if isinstance(x, Parameter) else None)

@@ -14,6 +14,7 @@ from sanpf.errors import ModelError
 
 from .expressions import Apply, Expression, Parameter
 from .expressions.operators import COMPARISONS
+from .expressions.parameters import by_name
 from .model import Model, substituted
 from .moves import Replacement
 from .queries import Derived, Query
@@ -85,8 +86,7 @@ def growth(scale: Expression, name: str, value: float) -> float:
 
 def setting(changes: Changes) -> Replacement:
     """The replacement that gives parameters these values."""
-    new = {name: Parameter(name, value) for name, value in changes.items()}
-    return lambda leaf: new.get(leaf.name) if isinstance(leaf, Parameter) else None
+    return by_name({name: Parameter(name, value) for name, value in changes.items()})
 
 
 def names_in(*expressions: Expression) -> set[str]:

@@ -19,7 +19,7 @@ from .accounts import Ledger
 from .automaton import Automaton
 from .checks import NoNumber, at, unknown
 from .expressions import OWN, Apply, Constant, Expression, Parameter, Variable, as_expression
-from .expressions.parameters import checked_parameter, declared_so_far
+from .expressions.parameters import by_name, checked_parameter, declared_so_far
 from .expressions.text import parse_expression
 from .labels import collect_labels
 from .matrices import ROW_TOLERANCE
@@ -221,9 +221,7 @@ class Model:
         if not expression.parameters:
             return expression
         # A parameter means this model's value, also after `with_parameters`.
-        return expression.substitute(
-            lambda leaf: self.parameters.get(leaf.name) if isinstance(leaf, Parameter) else None
-        )
+        return expression.substitute(by_name(self.parameters))
 
     def reward(self, reward: Reward) -> Reward:
         """A reward with this model's values of the parameters, and an action for each amount."""
@@ -271,11 +269,7 @@ class Model:
         for name, result in self.results.items() if new else ():
             if isinstance(result, Constant):
                 warn(f"result '{name}' does not follow the parameters, as it {PLAIN_NUMBER}")
-        changed = self.substitute(
-            self.ledger.without_rounding(
-                lambda leaf: new.get(leaf.name) if isinstance(leaf, Parameter) else None
-            )
-        )
+        changed = self.substitute(self.ledger.without_rounding(by_name(new)))
         for check in changed.ledger.checks:
             check()
         return changed

@@ -22,6 +22,7 @@ from .expressions import (
     is_condition,
 )
 from .expressions.operators import OPERATORS
+from .expressions.parameters import by_name
 
 _ANSWER = "@answer"
 """In arithmetic on answers, a variable of this automaton stands for the answer to a query."""
@@ -274,9 +275,7 @@ class Answers:
         """A number, an expression or a query, as it was written."""
         if isinstance(value, Derived):
             parts = {name: self.operand(part) for name, part in value.parts.items()}
-            return value.expression.substitute(
-                lambda leaf: parts.get(leaf.name) if isinstance(leaf, Parameter) else None
-            )
+            return value.expression.substitute(by_name(parts))
         if isinstance(value, Expression | numbers.Real):
             return as_expression(value)
         if not isinstance(value, Query):

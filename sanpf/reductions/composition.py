@@ -54,14 +54,14 @@ class _Distribution(NamedTuple):
 
 def apart(operands: Iterable[Expression], part_of: Mapping[str, int]) -> list[list[Expression]]:
     """Group expressions so that no two groups read the same part."""
-    groups: list[tuple[set[int], list[Expression]]] = []
-    for operand in operands:
-        own = {part_of[name] for name in operand.reads}
-        met = [group for group in groups if not own.isdisjoint(group[0])]
-        groups = [group for group in groups if own.isdisjoint(group[0])]
-        members = [each for _, listed in met for each in listed]
-        groups.append((own.union(*(parts for parts, _ in met)), [*members, operand]))
-    return [members for _, members in groups]
+    group_of: dict[int, int] = {}
+    groups: dict[int, list[Expression]] = {}
+    for number, operand in enumerate(operands):
+        parts = {part_of[name] for name in operand.reads}
+        met = sorted({group_of[part] for part in parts if part in group_of})
+        groups[number] = [*(each for other in met for each in groups.pop(other)), operand]
+        group_of.update((part_of[name], number) for each in groups[number] for name in each.reads)
+    return list(groups.values())
 
 
 class Composition:

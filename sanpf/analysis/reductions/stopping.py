@@ -33,11 +33,7 @@ class StoppingAtGoal(Reduction):
         if is_legacy(self.request.settings.checkpoint) or resetting(self.model):
             return None
         is_large = self.request.joint_states() > SMALL_CHAIN
-        if (
-            goal.digest in self._solvers
-            or insist
-            or (is_large and undecided_share(self.model, goal) <= _FEW)
-        ):
+        if goal.digest in self._solvers or insist or (is_large and self._share(goal) <= _FEW):
             return "nothing moves once the question is decided"
         return None
 
@@ -53,11 +49,19 @@ class StoppingAtGoal(Reduction):
     def _solvers(self) -> dict[bytes, Solver]:
         return {}
 
+    @cached_property
+    def _shares(self) -> dict[bytes, float]:
+        return {}
+
+    def _share(self, goal: Expression) -> float:
+        if goal.digest not in self._shares:
+            self._shares[goal.digest] = undecided_share(self.model, goal)
+        return self._shares[goal.digest]
+
     def _solver(self, query: Elementary) -> Solver:
         """Only the latest is kept, since each holds a chain."""
         if (goal := decided(query)).digest not in self._solvers:
-            share = undecided_share(self.model, goal)
-            request = self.request.on(stopped(self.model, goal), reached=share)
+            request = self.request.on(stopped(self.model, goal), reached=self._share(goal))
             self._solvers = {goal.digest: self._solver_for(request)}
         return self._solvers[goal.digest]
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from sanpf.errors import ModelError
 
-from .nodes import Parameter
+from .nodes import Expression, Parameter
 
 
 @dataclass
@@ -63,6 +63,11 @@ def parameter(name: str, value: float | None = None, *, free: bool = False) -> P
     if overrides is not None:
         overrides.declared.append(declared)
     return declared
+
+
+def by_name(new: Mapping[str, Expression]) -> Callable[[Expression], Expression | None]:
+    """For `substitute`: what replaces each parameter that is named here."""
+    return lambda leaf: new.get(leaf.name) if isinstance(leaf, Parameter) else None
 
 
 def checked_parameter(name: str, value: object, free: bool = False) -> Parameter:

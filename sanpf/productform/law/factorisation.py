@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from sanpf.model.expressions import Expression
 from sanpf.productform.terms.cooperation import Cooperation
 from sanpf.productform.terms.shapes import Integers
 from sanpf.productform.terms.sums import LinearSum, SumReader
+from sanpf.reductions.composition import apart
 
 from .convolution import FIRST_DEPTH, Constraint
 from .factors import Factor
@@ -79,15 +81,13 @@ class Factorisation:
 
     def apart(self, operands: Sequence[Expression]) -> list[list[Expression]]:
         """Group expressions so that no two groups read the same factor."""
-        group_of: dict[Factor, int] = {}
-        groups: dict[int, list[Expression]] = {}
-        for number, operand in enumerate(operands):
-            factors = self.factors_read(operand)
-            met = sorted({group_of[factor] for factor in factors if factor in group_of})
-            groups[number] = [*(part for other in met for part in groups.pop(other)), operand]
-            for part in groups[number]:
-                group_of.update(dict.fromkeys(self.factors_read(part), number))
-        return list(groups.values())
+        return apart(operands, self.part_of)
+
+    @cached_property
+    def part_of(self) -> dict[str, int]:
+        """For each automaton, the number of the first one in its factor."""
+        places = self.cooperation.position.items()
+        return {name: self.factors[place].automata[0] for name, place in places}
 
     def count(self) -> int | None:
         """The number of reachable states, or None if they are infinitely many."""

@@ -218,9 +218,7 @@ class Sums:
 
     @cached_property
     def _composition(self) -> Composition:
-        cooperation, factors = self.law.cooperation, self.law.factors
-        part_of = {name: factors[place].automata[0] for name, place in cooperation.position.items()}
-        return Composition(part_of, cooperation.model.space, self._mean_in)
+        return Composition(self.law.part_of, self.law.cooperation.model.space, self._mean_in)
 
     def _mean_in(self, _: int, expression: Expression) -> Floats:
         return np.array(self.mean(expression)[:1])
